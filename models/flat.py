@@ -1,0 +1,114 @@
+"""The scenario as an ordinary MDP, with every transition written out."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from aoecheck.models.kernel import Kernel
+from aoecheck.models.mdp import Mdp
+from aoecheck.models.naming import Action, variable_names
+from aoecheck.models.policy import Policy
+from aoecheck.models.reach import reachable
+from aoecheck.models.size import estimate
+from aoecheck.models.support.rationals import Array, Matrix, Rationals, exact_array, spans
+
+
+@dataclass(frozen=True, eq=False)
+class Flat:
+    """The MDP over the reachable states, with the AoE counter stopped at `top`.
+
+    Its rewards are "aoe", "attempts" and "deliveries". A slot is charged the AoE it starts
+    with, which has the same long-run average as the AoE it ends with.
+    """
+
+    kernel: Kernel
+    top: int
+    mdp: Mdp
+    aoe: Array  # by state
+    position: Array  # by state
+    option: Array  # by row
+    delivers: Array  # by entry of the transitions
+
+    @property
+    def choice(self) -> Array:
+        """By row: the kernel's choice."""
+        memories, patterns = self.kernel.shape
+        return self.option * memories + (self.position // patterns)[self.mdp.row_state]
+
+    def cost(self, wait: Array | None = None) -> Rationals:
+        """By row: the AoE. With `wait`, the expected slots to the next delivery by position, the
+        top layer also pays for the AoE that the stopped counter misses."""
+        counted = self.mdp.rewards["aoe"]
+        if wait is None:
+            return counted
+        state = self.mdp.row_state
+        at_top = len(counted.table) + self.position[state]
+        table = np.append(counted.table, exact_array(wait).ravel() + (self.top - 1))
+        return Rationals(np.where(self.aoe[state] == self.top, at_top, counted.codes), table)
+
+    def rows_of(self, policy: Policy) -> Array:
+        """By state: the row that the policy takes, or its likeliest one."""
+        layer = np.clip(self.aoe - policy.first_aoe, 0, len(policy.options) - 1)
+        chosen = policy.options.reshape(len(policy.options), -1)[layer, self.position]
+        return np.flatnonzero(self.option == chosen[self.mdp.row_state])
+
+    def layered(self, values: Array, elsewhere: object) -> Array:
+        """Values by state as [layer, memory, pattern], with `elsewhere` for the unreachable."""
+        first = self.kernel.lowest_aoe(self.top)
+        table = np.empty((self.top - first + 1, *self.kernel.shape), dtype=values.dtype)
+        table[...] = elsewhere
+        table.reshape(len(table), -1)[self.aoe - first, self.position] = values
+        return table
+
+
+def flatten(kernel: Kernel, top: int) -> Flat:
+    estimate(kernel.scenario).require_flat(top)
+    first, patterns = kernel.lowest_aoe(top), kernel.shape[1]
+    reached = reachable(kernel, top).reshape(-1, kernel.positions)
+    layer, position = np.nonzero(reached)
+    number = np.cumsum(reached).reshape(reached.shape) - 1
+
+    # One layer's rows, with the resets as extra columns; every layer repeats them.
+    owner, option = np.nonzero(kernel.allowed.reshape(len(kernel.actions), -1).T)
+    pattern_rows = kernel.with_sky(_side_by_side(kernel.stay, kernel.deliver), option, owner)
+    counts = np.bincount(owner, minlength=kernel.positions)
+    picked = spans((np.cumsum(counts) - counts)[position], counts[position])
+    rows = pattern_rows.take_rows(picked)
+    row_layer = np.repeat(layer, counts[position])
+
+    reset_layer = np.minimum(kernel.reset_age, top) - first
+    landing = number.reshape(len(number), -1, patterns)[reset_layer, kernel.reset_memory].ravel()
+    targets = np.hstack([number, np.broadcast_to(landing, (len(number), len(landing)))])
+    next_layer = np.repeat(np.minimum(row_layer + 1, len(number) - 1), np.diff(rows.indptr))
+    transitions = Matrix(rows.indptr, targets[next_layer, rows.indices], rows.entries, len(layer))
+
+    choice = (option * kernel.shape[0] + owner // patterns)[picked]
+    deliveries = kernel.deliver @ np.ones(kernel.deliver.width, dtype=object)
+    codes, action_codes = np.unique(kernel.actions.ravel()[choice], return_inverse=True)
+    links = kernel.scenario.links
+    columns = [*kernel.valuations(position).T, layer + first]
+    mdp = Mdp(
+        transitions,
+        first_row=np.append(0, np.cumsum(counts[position])),
+        initial=np.array([number[-1, 0]]),
+        rewards={
+            "aoe": Rationals.coded(row_layer, range(first, top + 1)),
+            "attempts": Rationals.of(kernel.attempts)[choice],
+            "deliveries": Rationals.of(deliveries)[choice],
+        },
+        variables=dict(zip(variable_names(links), columns, strict=True)),
+        action_codes=action_codes,
+        action_names=tuple(Action.from_code(code, links).name(links) for code in codes.tolist()),
+    )
+    delivers = rows.indices >= kernel.positions
+    return Flat(kernel, top, mdp, layer + first, position, option[picked], delivers)
+
+
+def _side_by_side(left: Matrix, right: Matrix) -> Matrix:
+    """Both share one table of entries."""
+    return Matrix.from_entries(
+        np.append(left.entry_rows, right.entry_rows),
+        np.append(left.indices, right.indices + left.width),
+        Rationals(np.append(left.entries.codes, right.entries.codes), left.entries.table),
+        (left.height, left.width + right.width),
+    )

@@ -1,0 +1,67 @@
+"""How large a scenario is, worked out before anything is built."""
+
+from dataclasses import dataclass
+from functools import cache
+
+from aoecheck.models.scenario import Scenario
+from aoecheck.models.sky import build_sky
+from aoecheck.models.support.limits import require_memory
+
+# Peak bytes, measured and rounded up.
+_PER_OUTCOME = 150
+_PER_CHOICE = 100
+_PER_LAYERED_STATE = 30
+_PER_FLAT_TRANSITION = 200
+_SMALLER = "Lower cutoff or max_age (max_age=none is often far smaller), use fewer links"
+
+
+@dataclass(frozen=True)
+class Size:
+    """Estimates from above, for one layer of the AoE."""
+
+    memories: int
+    patterns: int
+    sky_transitions: int
+    links: int
+
+    @property
+    def layer_states(self) -> int:
+        return self.memories * self.patterns
+
+    @property
+    def outcomes(self) -> int:
+        return self.memories * 3**self.links * 3 // 2
+
+    def require_layers(self, layers: int) -> None:
+        """Refuse a kernel with so many layers of values, if it would not fit."""
+        states = self.layer_states * layers
+        choices = self.layer_states * int(2.62**self.links * 0.75)
+        needed = self.outcomes * _PER_OUTCOME + choices * _PER_CHOICE + states * _PER_LAYERED_STATE
+        require_memory(needed, states, _SMALLER)
+
+    def require_flat(self, layers: int) -> None:
+        """Refuse the flat MDP, in which every transition is written out, if it would not fit."""
+        transitions = self.outcomes * self.sky_transitions * layers // 3
+        remedy = f"{_SMALLER}, use plain `solve` (which needs far less)"
+        require_memory(transitions * _PER_FLAT_TRANSITION, self.layer_states * layers, remedy)
+
+
+def estimate(scenario: Scenario) -> Size:
+    @cache
+    def memories(links: int) -> int:
+        """The first node starts no segment, or one that may have others nested under it."""
+        if links <= 0:
+            return 1
+        return memories(links - 1) + sum(
+            (scenario.cutoff - length + 1) * memories(length - 2) * memories(links - length)
+            for length in range(1, min(links, scenario.cutoff, scenario.links - 1) + 1)
+        )
+
+    sky = build_sky(scenario)
+    transitions = int((sky.floats > 0).sum())
+    return Size(memories(scenario.links), len(sky.patterns), transitions, scenario.links)
+
+
+def least_top(scenario: Scenario) -> int:
+    """The cap, or with none the first AoE above every age that can be delivered."""
+    return scenario.max_age or scenario.links * scenario.cutoff + 1

@@ -1,0 +1,55 @@
+"""The Markov chain of visibility patterns."""
+
+import itertools
+import math
+from dataclasses import dataclass
+from fractions import Fraction
+from functools import cached_property
+
+import numpy as np
+
+from aoecheck.models.naming import Pattern
+from aoecheck.models.scenario import Scenario
+from aoecheck.models.support.rationals import Array, exact_array
+
+
+@dataclass(frozen=True, eq=False)
+class Sky:
+    """The patterns that the all-hidden one can lead to, itself first, and their transitions."""
+
+    patterns: tuple[Pattern, ...]
+    exact: Array
+
+    @cached_property
+    def floats(self) -> Array:
+        return self.exact.astype(float)
+
+    @cached_property
+    def visible_masks(self) -> Array:
+        return np.array(self.patterns) @ (1 << np.arange(len(self.patterns[0])))
+
+    def ahead(self, values: Array) -> Array:
+        """The expectation over the next pattern, which is the last axis."""
+        return values @ (self.exact if values.dtype == object else self.floats).T
+
+
+def build_sky(scenario: Scenario) -> Sky:
+    rows: dict[Pattern, dict[Pattern, Fraction]] = {}
+    pending = [(0,) * scenario.links]
+    while pending:
+        if (pattern := pending.pop()) not in rows:
+            rows[pattern] = _successors(scenario, pattern)
+            pending += rows[pattern]
+    patterns = tuple(sorted(rows))
+    matrix = [[rows[source].get(target, 0) for target in patterns] for source in patterns]
+    return Sky(patterns, exact_array(np.array(matrix, dtype=object)))
+
+
+def _successors(scenario: Scenario, pattern: Pattern) -> dict[Pattern, Fraction]:
+    targets = list(itertools.product((0, 1), repeat=scenario.links))
+    if scenario.joint_visibility is not None:
+        chances = scenario.joint_visibility[targets.index(pattern)]
+    else:
+        rows = [chain[now] for chain, now in zip(scenario.visibility or (), pattern, strict=True)]
+        chances = tuple(math.prod(row, start=Fraction(1)) for row in itertools.product(*rows))
+    return {target: chance for target, chance in zip(targets, chances, strict=True) if chance}

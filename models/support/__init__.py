@@ -1,0 +1,1 @@
+"""What every layer needs: errors, files, exact numbers, limits and child processes."""

@@ -1,0 +1,115 @@
+"""Arrays and sparse matrices that know their exact entries as well as the nearest floats."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+from gmpy2 import mpq
+from numpy.typing import NDArray
+from scipy.sparse import csr_array
+
+Array = NDArray[Any]
+
+
+def exact_array(values: Any) -> Array:
+    """The exact value of each entry, as an object array of rationals."""
+    return np.asarray(np.frompyfunc(mpq, 1, 1)(np.asarray(values).astype(object)), dtype=object)
+
+
+def spans(starts: Array, lengths: Array) -> Array:
+    """The concatenation of range(start, start + length) over both arrays."""
+    ends = np.cumsum(lengths)
+    return np.repeat(starts - (ends - lengths), lengths) + np.arange(ends[-1] if len(ends) else 0)
+
+
+@dataclass(frozen=True, eq=False)
+class Rationals:
+    """A long vector of rationals, kept as indices into a short table."""
+
+    codes: Array
+    table: Array
+
+    @classmethod
+    def coded(cls, codes: Array, table: Iterable[Any]) -> Self:
+        return cls(codes, exact_array(np.array(list(table), dtype=object)))
+
+    @classmethod
+    def of(cls, values: Any) -> Self:
+        """From integers, rationals or floats; a float counts at its binary value."""
+        values = np.asarray(values)
+        if values.dtype == object:
+            return cls(np.arange(len(values)), exact_array(values))
+        table, codes = np.unique(values, return_inverse=True)
+        return cls(codes, exact_array(table))
+
+    @cached_property
+    def floats(self) -> Array:
+        return self.table.astype(float)[self.codes]
+
+    @property
+    def exact(self) -> Array:
+        return self.table[self.codes]
+
+    def __len__(self) -> int:
+        return len(self.codes)
+
+    def __getitem__(self, index: Any) -> "Rationals":
+        return Rationals(self.codes[index], self.table)
+
+    def __neg__(self) -> "Rationals":
+        return Rationals(self.codes, -self.table)
+
+
+@dataclass(frozen=True, eq=False)
+class Matrix:
+    """A sparse matrix in compressed rows. Products with object arrays use the exact entries."""
+
+    indptr: Array
+    indices: Array
+    entries: Rationals
+    width: int
+
+    @classmethod
+    def from_entries(
+        cls, rows: Array, columns: Array, entries: Rationals, shape: tuple[int, int]
+    ) -> Self:
+        """Entries in one place are kept apart; products add them up."""
+        order = np.argsort(rows, kind="stable")
+        indptr = np.append(0, np.cumsum(np.bincount(rows, minlength=shape[0])))
+        return cls(indptr, columns[order], entries[order], shape[1])
+
+    @property
+    def height(self) -> int:
+        return len(self.indptr) - 1
+
+    @cached_property
+    def floats(self) -> csr_array:
+        # SciPy sorts its arrays in place when it likes, which would part them from `entries`.
+        parts = (self.entries.floats, self.indices, self.indptr)
+        return csr_array(parts, shape=(self.height, self.width), copy=True)
+
+    @cached_property
+    def entry_rows(self) -> Array:
+        return np.repeat(np.arange(self.height), np.diff(self.indptr))
+
+    def take_rows(self, rows: Array) -> "Matrix":
+        lengths = self.indptr[rows + 1] - self.indptr[rows]
+        picked = spans(self.indptr[rows], lengths)
+        indptr = np.append(0, np.cumsum(lengths))
+        return Matrix(indptr, self.indices[picked], self.entries[picked], self.width)
+
+    def __matmul__(self, values: Array) -> Array:
+        if values.dtype != object:
+            return self.floats @ values
+        weights = self.entries.exact.reshape(-1, *[1] * (values.ndim - 1))
+        return self.row_sums(weights * values[self.indices])
+
+    def row_sums(self, terms: Array) -> Array:
+        """Add up, row by row, one term for each entry."""
+        sums = np.zeros((self.height, *terms.shape[1:]), dtype=terms.dtype)
+        filled = np.flatnonzero(np.diff(self.indptr))
+        if len(filled):
+            sums[filled] = np.add.reduceat(terms, self.indptr[filled])
+        return sums

@@ -1,0 +1,1 @@
+"""Visibility from data: orbits, pass lists and traces."""

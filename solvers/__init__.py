@@ -1,0 +1,1 @@
+"""Value iteration, policy iteration, the renewal solver and the Storm adapter."""

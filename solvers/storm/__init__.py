@@ -1,0 +1,1 @@
+"""The Storm adapter. stormpy is only ever imported in a child process."""

@@ -1,0 +1,1 @@
+"""Proved optimal Age of Entanglement for satellite quantum repeaters."""

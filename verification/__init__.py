@@ -1,0 +1,1 @@
+"""Bounds and certificates, structure, simulation and the cross-check."""

@@ -1,0 +1,1 @@
+"""The certificate checker. It works in exact rationals and imports no solver."""
