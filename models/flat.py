@@ -1,15 +1,19 @@
 """The scenario as an ordinary MDP, with every transition written out."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from aoecheck.models.baselines import Baseline
+from aoecheck.models.components import with_sink
+from aoecheck.models.graph import reached_from
 from aoecheck.models.kernel import Kernel
 from aoecheck.models.mdp import Mdp
 from aoecheck.models.naming import Action, variable_names
 from aoecheck.models.policy import Policy
 from aoecheck.models.reach import reachable
 from aoecheck.models.size import estimate
+from aoecheck.models.strategy import Strategy
 from aoecheck.models.support.rationals import Array, Matrix, Rationals, exact_array, spans
 
 
@@ -24,7 +28,7 @@ class Flat:
     kernel: Kernel
     top: int
     mdp: Mdp
-    aoe: Array  # by state
+    aoe: Array  # by state, rising
     position: Array  # by state
     option: Array  # by row
     delivers: Array  # by entry of the transitions
@@ -35,22 +39,67 @@ class Flat:
         memories, patterns = self.kernel.shape
         return self.option * memories + (self.position // patterns)[self.mdp.row_state]
 
+    @property
+    def first_top_state(self) -> int:
+        return int(np.searchsorted(self.aoe, self.top))
+
+    def waiting(self) -> Mdp:
+        """The top layer alone, in which every delivery leads to one last, absorbing state."""
+        first = self.first_top_state
+        rows = np.arange(self.mdp.first_row[first], self.mdp.rows)
+        matrix, sink = self.mdp.transitions.take_rows(rows), self.mdp.states - first
+        delivers = self.delivers[self.mdp.transitions.entries_of(rows)]
+        return with_sink(
+            self.mdp.row_state[rows] - first,
+            replace(matrix, indices=np.where(delivers, sink, matrix.indices - first)),
+            stoppers=np.array([sink]),
+        )[0]
+
     def cost(self, wait: Array | None = None) -> Rationals:
-        """By row: the AoE. With `wait`, the expected slots to the next delivery by position, the
+        """By row: the AoE. With `wait`, the slots to the next delivery by state of `waiting`, the
         top layer also pays for the AoE that the stopped counter misses."""
         counted = self.mdp.rewards["aoe"]
         if wait is None:
             return counted
-        state = self.mdp.row_state
-        at_top = len(counted.table) + self.position[state]
-        table = np.append(counted.table, exact_array(wait).ravel() + (self.top - 1))
-        return Rationals(np.where(self.aoe[state] == self.top, at_top, counted.codes), table)
+        rows = np.arange(self.mdp.first_row[self.first_top_state], self.mdp.rows)
+        owed = exact_array(wait) + (self.top - 1)
+        return counted.replaced(rows, owed[self.mdp.row_state[rows] - self.first_top_state])
 
-    def rows_of(self, policy: Policy) -> Array:
-        """By state: the row that the policy takes, or its likeliest one."""
+    def strategy(self, policy: Policy) -> Strategy:
         layer = np.clip(self.aoe - policy.first_aoe, 0, len(policy.options) - 1)
         chosen = policy.options.reshape(len(policy.options), -1)[layer, self.position]
-        return np.flatnonzero(self.option == chosen[self.mdp.row_state])
+        lotteries = {}
+        for (where, memory, pattern), lottery in policy.lotteries.items():
+            here = (layer == where) & (self.position == memory * self.kernel.shape[1] + pattern)
+            for state in np.flatnonzero(here).tolist():
+                first, end = self.mdp.first_row[state : state + 2]
+                row = dict(zip(self.option[first:end].tolist(), range(first, end), strict=True))
+                lotteries[state] = tuple((row[option], chance) for option, chance in lottery)
+        rows = np.flatnonzero(self.option == chosen[self.mdp.row_state])
+        return Strategy(self.mdp, rows, lotteries)
+
+    def policy(self, strategy: Strategy) -> Policy:
+        """The strategy as a table. Unreachable states act as `wur` does."""
+        first, patterns = self.kernel.lowest_aoe(self.top), self.kernel.shape[1]
+        lotteries = {}
+        for state, lottery in strategy.lotteries.items():
+            place = (int(self.aoe[state]) - first, *divmod(int(self.position[state]), patterns))
+            lotteries[place] = tuple((int(self.option[row]), chance) for row, chance in lottery)
+        options = self.layered(self.option[strategy.rows], Baseline("wur").options(self.kernel))
+        return Policy(self.kernel, options, first, lotteries)
+
+    def under(self, strategy: Strategy) -> "Flat":
+        """The Markov chain over the states that the strategy reaches."""
+        chain, entries = strategy.chain_and_entries()
+        states = np.flatnonzero(reached_from(chain, chain.initial))
+        return replace(
+            self,
+            mdp=chain.part(states),
+            aoe=self.aoe[states],
+            position=self.position[states],
+            option=self.option[strategy.rows[states]],
+            delivers=self.delivers[entries[chain.transitions.entries_of(states)]],
+        )
 
     def layered(self, values: Array, elsewhere: object) -> Array:
         """Values by state as [layer, memory, pattern], with `elsewhere` for the unreachable."""

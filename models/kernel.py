@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from aoecheck.models.dynamics import explore
 from aoecheck.models.naming import EMPTY, Action, Memory, Segment, held_spans
@@ -73,24 +74,35 @@ class Kernel:
         return min(self.scenario.links, top)
 
     def with_sky(self, matrix: Matrix, options: Array, positions: Array) -> Matrix:
-        """Rows of `stay` or `deliver` for these options and positions, with the next pattern
+        """Rows of a matrix over choices, for these options and positions, with the next pattern
         multiplied in: column `c` becomes the columns `c * patterns + pattern`."""
+        indptr, columns, entry, move = self._spread(matrix, options, positions)
+        chances, codes = np.unique(self.sky.exact[self.sky.floats > 0], return_inverse=True)
+        entries = Rationals(
+            matrix.entries.codes[entry] * len(chances) + codes[move],
+            np.multiply.outer(matrix.entries.table, chances).ravel(),
+        )
+        return Matrix(indptr, columns, entries, matrix.width * self.shape[1])
+
+    def moves(self, options: Array) -> csr_array:
+        """Position -> position without a delivery, in floats, for one option by position."""
+        indptr, columns, entry, move = self._spread(self.stay, options, np.arange(self.positions))
+        chances = self.stay.entries.floats[entry] * self.sky.floats[self.sky.floats > 0][move]
+        return csr_array((chances, columns, indptr), shape=(self.positions,) * 2)
+
+    def _spread(self, matrix: Matrix, options: Array, positions: Array) -> tuple[Array, ...]:
+        """Row starts and columns; and by entry, the entry of `matrix` and the sky's move."""
         memories, patterns = self.shape
         memory, pattern = np.divmod(positions, patterns)
-        rows = matrix.take_rows(options.astype(int) * memories + memory)
+        rows = options.astype(int) * memories + memory
+        lengths = np.diff(matrix.indptr)[rows]
         source, target = np.nonzero(self.sky.floats)
-        chances, chance_codes = np.unique(self.sky.exact[source, target], return_inverse=True)
-        now = np.repeat(pattern, np.diff(rows.indptr))
-        fanout = np.bincount(source, minlength=patterns)[now]
-        move = spans(np.searchsorted(source, np.arange(patterns))[now], fanout)
-        table = rows.entries.table
-        entries = Rationals(
-            np.repeat(rows.entries.codes, fanout) * len(chances) + chance_codes[move],
-            np.multiply.outer(table, chances).ravel(),
-        )
-        indptr = np.append(0, np.cumsum(fanout))[rows.indptr]
-        columns = np.repeat(rows.indices, fanout) * patterns + target[move]
-        return Matrix(indptr, columns, entries, matrix.width * patterns)
+        now = np.repeat(pattern, lengths)
+        fanout = np.bincount(source, minlength=patterns)
+        move = spans(np.searchsorted(source, np.arange(patterns))[now], fanout[now])
+        entry = np.repeat(matrix.entries_of(rows), fanout[now])
+        indptr = np.append(0, np.cumsum(lengths * fanout[pattern]))
+        return indptr, matrix.indices[entry] * patterns + target[move], entry, move
 
 
 def build_kernel(scenario: Scenario) -> Kernel:

@@ -37,6 +37,23 @@ class Mdp:
     def row_state(self) -> Array:
         return np.repeat(np.arange(self.states), np.diff(self.first_row))
 
+    @cached_property
+    def entry_state(self) -> Array:
+        """By entry of `transitions`: the state that it leaves."""
+        return self.row_state[self.transitions.entry_rows]
+
+    def drift(self, values: Array) -> Array:
+        """By row: the expected change of `values`. Differences keep rare moves accurate."""
+        matrix = self.transitions
+        chances = matrix.entries.exact if values.dtype == object else matrix.entries.floats
+        return matrix.row_sums(chances * (values[matrix.indices] - values[self.entry_state]))
+
+    def drift_scale(self, values: Array) -> Array:
+        """By row: the size of the terms in `drift`, to which its rounding error is relative."""
+        matrix, size = self.transitions, np.abs(values)
+        moves = matrix.entries.floats * (matrix.indices != self.entry_state)
+        return matrix.row_sums(moves * (size[matrix.indices] + size[self.entry_state]))
+
     def state_name(self, state: int) -> str:
         values = [f"{name}={column[state]}" for name, column in self.variables.items()]
         return f"({', '.join(values)})" if values else f"state {state}"
@@ -63,4 +80,18 @@ class Mdp:
             first_row=np.searchsorted(self.row_state[rows], np.arange(self.states + 1)),
             rewards={name: reward[rows] for name, reward in self.rewards.items()},
             action_codes=None if self.action_codes is None else self.action_codes[rows],
+        )
+
+    def part(self, rows: Array) -> "Mdp":
+        """Only these sorted rows and their states, which the rows must never leave."""
+        states, first_row = np.unique(self.row_state[rows], return_index=True)
+        kept = self.with_rows(rows)
+        matrix = kept.transitions
+        columns = np.searchsorted(states, matrix.indices)
+        return replace(
+            kept,
+            transitions=Matrix(matrix.indptr, columns, matrix.entries, len(states)),
+            first_row=np.append(first_row, len(rows)),
+            initial=np.flatnonzero(np.isin(states, self.initial)),
+            variables={name: column[states] for name, column in self.variables.items()},
         )

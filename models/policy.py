@@ -60,6 +60,17 @@ class Policy:
             {pattern: number for number, pattern in enumerate(self.kernel.sky.patterns)},
         )
 
+    def changes(self) -> dict[tuple[int, int], list[int]]:
+        """By memory and pattern, in the order of positions: the layers that start a new decision."""
+        starts = np.ones(self.options.shape, dtype=bool)
+        starts[1:] = self.options[1:] != self.options[:-1]
+        for layer, memory, pattern in self.lotteries:
+            starts[layer : layer + 2, memory, pattern] = True
+        return {
+            (memory, pattern): np.flatnonzero(starts[:, memory, pattern]).tolist()
+            for memory, pattern in np.ndindex(self.kernel.shape)
+        }
+
     def shortened(self) -> "Policy":
         """The same policy without the last layers that only repeat the one before."""
         differs = (self.options != self.options[-1]).any(axis=(1, 2))

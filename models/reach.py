@@ -1,4 +1,4 @@
-"""Which states of a scenario can be reached from its start."""
+"""Which states of a scenario can be reached from its start, and which can reach a delivery."""
 
 from collections.abc import Callable
 
@@ -56,3 +56,16 @@ def _stepper(kernel: Kernel, policy: Policy | None) -> Callable[[Array, int], tu
         return (stay @ flow) @ kernel.sky.floats > 0, (deliver @ flow) @ kernel.sky.floats > 0
 
     return step
+
+
+def can_deliver(kernel: Kernel) -> Array:
+    """[memory, pattern]: whether some policy can still deliver from there."""
+    moves = (kernel.sky.floats > 0).T.astype(float)
+    delivers = (np.diff(kernel.deliver.indptr) > 0)[:, None]
+    able = np.zeros(kernel.shape, dtype=bool)
+    while True:
+        useful = delivers | (kernel.stay @ (able @ moves) > 0)
+        now = (useful.reshape(kernel.allowed.shape) & kernel.allowed).any(axis=0)
+        if np.array_equal(now, able):
+            return able
+        able = now

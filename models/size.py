@@ -5,7 +5,7 @@ from functools import cache
 
 from aoecheck.models.scenario import Scenario
 from aoecheck.models.sky import build_sky
-from aoecheck.models.support.limits import require_memory
+from aoecheck.models.support.limits import allowed_bytes, require_memory
 
 # Peak bytes, measured and rounded up.
 _PER_OUTCOME = 150
@@ -32,18 +32,29 @@ class Size:
     def outcomes(self) -> int:
         return self.memories * 3**self.links * 3 // 2
 
+    def _layered_bytes(self, layers: int) -> int:
+        choices = self.layer_states * int(2.62**self.links * 0.75)
+        kernel = self.outcomes * _PER_OUTCOME + choices * _PER_CHOICE
+        return kernel + self.layer_states * layers * _PER_LAYERED_STATE
+
+    def fits_layers(self, layers: int) -> bool:
+        return self._layered_bytes(layers) <= allowed_bytes()
+
     def require_layers(self, layers: int) -> None:
         """Refuse a kernel with so many layers of values, if it would not fit."""
-        states = self.layer_states * layers
-        choices = self.layer_states * int(2.62**self.links * 0.75)
-        needed = self.outcomes * _PER_OUTCOME + choices * _PER_CHOICE + states * _PER_LAYERED_STATE
-        require_memory(needed, states, _SMALLER)
+        require_memory(self._layered_bytes(layers), self.layer_states * layers, _SMALLER)
+
+    def flat_transitions(self, layers: int) -> int:
+        return self.outcomes * self.sky_transitions * layers // 3
+
+    def fits_flat(self, layers: int) -> bool:
+        return self.flat_transitions(layers) * _PER_FLAT_TRANSITION <= allowed_bytes()
 
     def require_flat(self, layers: int) -> None:
         """Refuse the flat MDP, in which every transition is written out, if it would not fit."""
-        transitions = self.outcomes * self.sky_transitions * layers // 3
+        needed = self.flat_transitions(layers) * _PER_FLAT_TRANSITION
         remedy = f"{_SMALLER}, use plain `solve` (which needs far less)"
-        require_memory(transitions * _PER_FLAT_TRANSITION, self.layer_states * layers, remedy)
+        require_memory(needed, self.layer_states * layers, remedy)
 
 
 def estimate(scenario: Scenario) -> Size:

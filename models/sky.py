@@ -25,12 +25,16 @@ class Sky:
         return self.exact.astype(float)
 
     @cached_property
+    def _transposed(self) -> Array:
+        return np.ascontiguousarray(self.floats.T)
+
+    @cached_property
     def visible_masks(self) -> Array:
         return np.array(self.patterns) @ (1 << np.arange(len(self.patterns[0])))
 
     def ahead(self, values: Array) -> Array:
         """The expectation over the next pattern, which is the last axis."""
-        return values @ (self.exact if values.dtype == object else self.floats).T
+        return values.dot(self.exact.T if values.dtype == object else self._transposed)
 
 
 def build_sky(scenario: Scenario) -> Sky:

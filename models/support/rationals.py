@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
 Array = NDArray[Any]
+_DENSE_ENTRIES = 40_000
 
 
 def exact_array(values: Any) -> Array:
@@ -46,11 +47,16 @@ class Rationals:
 
     @cached_property
     def floats(self) -> Array:
+        if len(self.table) > len(self.codes):
+            return self.exact.astype(float)
         return self.table.astype(float)[self.codes]
 
     @property
     def exact(self) -> Array:
         return self.table[self.codes]
+
+    def like(self, exact: bool) -> Array:
+        return self.exact if exact else self.floats
 
     def __len__(self) -> int:
         return len(self.codes)
@@ -60,6 +66,22 @@ class Rationals:
 
     def __neg__(self) -> "Rationals":
         return Rationals(self.codes, -self.table)
+
+    def __mul__(self, factor: Any) -> "Rationals":
+        return Rationals(self.codes, self.table * mpq(factor))
+
+    def __add__(self, other: Any) -> "Rationals":
+        if not isinstance(other, Rationals):
+            return Rationals(self.codes, self.table + mpq(other))
+        pairs, codes = np.unique(self.codes * len(other.table) + other.codes, return_inverse=True)
+        left, right = np.divmod(pairs, len(other.table))
+        return Rationals(codes, self.table[left] + other.table[right])
+
+    def replaced(self, places: Array, values: Array) -> "Rationals":
+        """A copy with other exact values at these places."""
+        codes = self.codes.copy()
+        codes[places] = len(self.table) + np.arange(len(values))
+        return Rationals(codes, np.append(self.table, exact_array(values)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,18 +113,26 @@ class Matrix:
         return csr_array(parts, shape=(self.height, self.width), copy=True)
 
     @cached_property
+    def fastest(self) -> Any:
+        """For products: a small matrix is faster dense, since a sparse call has much overhead."""
+        is_small = self.height * self.width <= _DENSE_ENTRIES
+        return self.floats.toarray() if is_small else self.floats
+
+    @cached_property
     def entry_rows(self) -> Array:
         return np.repeat(np.arange(self.height), np.diff(self.indptr))
 
+    def entries_of(self, rows: Array) -> Array:
+        return spans(self.indptr[rows], self.indptr[rows + 1] - self.indptr[rows])
+
     def take_rows(self, rows: Array) -> "Matrix":
-        lengths = self.indptr[rows + 1] - self.indptr[rows]
-        picked = spans(self.indptr[rows], lengths)
-        indptr = np.append(0, np.cumsum(lengths))
+        picked = self.entries_of(rows)
+        indptr = np.append(0, np.cumsum(self.indptr[rows + 1] - self.indptr[rows]))
         return Matrix(indptr, self.indices[picked], self.entries[picked], self.width)
 
     def __matmul__(self, values: Array) -> Array:
         if values.dtype != object:
-            return self.floats @ values
+            return self.fastest @ values
         weights = self.entries.exact.reshape(-1, *[1] * (values.ndim - 1))
         return self.row_sums(weights * values[self.indices])
 

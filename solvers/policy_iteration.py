@@ -1,0 +1,110 @@
+"""Policy iteration on any MDP. Costs in an object array make it exact."""
+
+import math
+import time
+from dataclasses import dataclass
+
+import numpy as np
+
+from aoecheck.models.components import Components
+from aoecheck.models.graph import TRANSIENT, recurrent_classes, routes
+from aoecheck.models.mdp import Mdp
+from aoecheck.models.support.errors import SolverError
+from aoecheck.models.support.rationals import Array
+from aoecheck.solvers.chains import System, class_references
+
+NOISE = 2.0**-48  # A smaller relative advantage may be rounding, and acting on it could cycle.
+_WARM_UP_SWEEPS = 100
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """The least long-run average. `bias` and `inner_rows` are by state of `Components.inner`."""
+
+    gains: Array  # by component
+    bias: Array
+    inner_rows: Array
+    values: Array  # by state of `Components.outer`
+    outer_rows: Array
+
+
+def least_average(
+    parts: Components, cost: Array, start: Solution | None = None, deadline: float = math.inf
+) -> Solution:
+    inner_cost = cost[parts.inner_rows]
+    rows = start.inner_rows if start else _first_guess(parts.inner, inner_cost.astype(float))
+    gains, bias, rows = _inside(parts, inner_cost, rows, deadline)
+    outer_rows = start.outer_rows if start else parts.outer.first_row[:-1]
+    if parts.count == 1:
+        values = np.append(np.repeat(gains, parts.outer.states - 1), 0)
+    else:
+        values, outer_rows = least_total(
+            parts.outer, parts.stopping_costs(gains), outer_rows, deadline
+        )
+    return Solution(gains, bias, rows, values, outer_rows)
+
+
+def least_total(
+    mdp: Mdp, cost: Array, rows: Array | None = None, deadline: float = math.inf
+) -> tuple[Array, Array]:
+    """By state: the least expected cost until the last state, and a row that achieves it."""
+    unknown = np.arange(mdp.states) < mdp.states - 1
+    if rows is None:
+        rows = np.append(routes(mdp, np.array([mdp.states - 1]))[:-1], mdp.rows - 1)
+    seen: set[int] = set()
+    while True:
+        values = System(mdp.with_rows(rows), unknown, deadline=deadline).solve(cost[rows])
+        better = _improved(mdp, cost, values, rows, deadline)
+        if _is_repeat(rows, seen) or np.array_equal(better, rows):
+            return values, rows
+        rows = better
+
+
+def _first_guess(mdp: Mdp, cost: Array) -> Array:
+    """A few cheap sweeps save several linear solves."""
+    bias = np.zeros(mdp.states)
+    for _ in range(_WARM_UP_SWEEPS if mdp.rows > mdp.states else 0):
+        bias += 0.9 * (mdp.least(cost + mdp.transitions @ bias) - bias)
+    return mdp.best_rows(cost + mdp.transitions @ bias)
+
+
+def _inside(
+    parts: Components, cost: Array, rows: Array, deadline: float
+) -> tuple[Array, Array, Array]:
+    mdp, seen = parts.inner, set[int]()
+    while True:
+        chain = mdp.with_rows(rows)
+        classes = recurrent_classes(chain)
+        references = class_references(classes)
+        if len(references) > parts.count:
+            system = System(chain, classes != TRANSIENT, references[classes], deadline)
+            rows = parts.settle_on_best(rows, classes, system.solve(cost[rows])[references])
+            continue
+        references = references[np.argsort(parts.inner_label[references])]
+        everywhere = np.ones(mdp.states, dtype=bool)
+        bias = System(chain, everywhere, references[parts.inner_label], deadline).solve(cost[rows])
+        gains, bias[references] = bias[references], 0
+        better = _improved(mdp, cost, bias, rows, deadline)
+        if _is_repeat(rows, seen) or np.array_equal(better, rows):
+            return gains, bias, rows
+        rows = better
+
+
+def _improved(mdp: Mdp, cost: Array, values: Array, rows: Array, deadline: float) -> Array:
+    if mdp.rows == mdp.states:
+        return rows
+    if time.monotonic() > deadline:
+        raise SolverError("policy iteration did not finish in time. Raise --timeout.")
+    worth = cost + mdp.drift(values)
+    best = mdp.best_rows(worth)
+    if cost.dtype == object:
+        return np.where(worth[best] < worth[rows], best, rows)
+    noise = NOISE * (np.abs(cost) + mdp.drift_scale(values))
+    return np.where(worth[best] + noise[best] < worth[rows] - noise[rows], best, rows)
+
+
+def _is_repeat(rows: Array, seen: set[int]) -> bool:
+    """Only rounding can bring a policy back. The bounds then judge what was reached."""
+    known = len(seen)
+    seen.add(hash(rows.tobytes()))
+    return len(seen) == known

@@ -1,0 +1,129 @@
+"""The layer in which the AoE counter has stopped: a sparse system that a delivery ends."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from gmpy2 import mpfr
+from scipy.sparse import eye_array
+from scipy.sparse.linalg import splu
+
+from aoecheck.models.graph import reached_in
+from aoecheck.models.kernel import Kernel
+from aoecheck.models.support.errors import SolverError
+from aoecheck.models.support.rationals import Array
+
+WIDE_BITS = 160  # The precision of object arrays, for values too large for floats to prove.
+_MOST_ROUNDS = 100
+
+
+class Degenerate(SolverError):
+    """The renewal structure does not hold: some state would never deliver."""
+
+
+def widened(values: Array) -> Array:
+    """The same numbers, to be worked on within `gmpy2.context(precision=WIDE_BITS)`."""
+    return np.frompyfunc(mpfr, 1, 1)(values.astype(object))
+
+
+def rounding_unit(values: Array) -> float:
+    return 2.0 ** -(WIDE_BITS if values.dtype == object else 53)
+
+
+def barriers(kernel: Kernel) -> Array:
+    """[option, position]: infinity for an option that is not allowed, and 0 otherwise."""
+    return np.where(kernel.allowed, 0.0, np.inf).reshape(len(kernel.actions), -1)
+
+
+def continuation(kernel: Kernel, values: Array) -> Array:
+    """[option, position]: the expectation of `values` (by position) if nothing is delivered."""
+    ahead = kernel.sky.ahead(values.reshape(kernel.shape))
+    return (kernel.stay @ ahead).reshape(len(kernel.actions), -1)
+
+
+def restart(kernel: Kernel, reset_values: Array) -> Array:
+    """[option, position]: the expectation of `reset_values` over the deliveries."""
+    ahead = kernel.sky.ahead(reset_values.reshape(-1, kernel.shape[1]))
+    return (kernel.deliver @ ahead).reshape(len(kernel.actions), -1)
+
+
+class TopLayer:
+    """One option by position, with the factors that give totals until the next delivery."""
+
+    def __init__(self, kernel: Kernel, options: Array) -> None:
+        self.kernel, self.options = kernel, options
+        positions = np.arange(kernel.positions)
+        self.picks = options.astype(np.intp) * kernel.positions + positions
+        self.moves = kernel.moves(options).tocsc()
+        delivers = np.diff(kernel.deliver.indptr)[self.picks // kernel.shape[1]] > 0
+        self.stuck = ~reached_in(self.moves.T, np.flatnonzero(delivers))
+
+    @cached_property
+    def _factors(self) -> Any:
+        if self.stuck.any():
+            raise Degenerate("the policy can stop delivering for good")
+        try:
+            return splu(eye_array(self.kernel.positions, format="csc") - self.moves)
+        except RuntimeError:
+            raise Degenerate("deliveries are too rare for floating point") from None
+
+    def total(self, cost: Array, transposed: bool = False) -> Array:
+        """By position: the expected sum of `cost` until a delivery, in floats."""
+        result = self._factors.solve(cost.astype(float), "T" if transposed else "N")
+        if not (np.abs(result) < 1e100).all():
+            raise Degenerate("deliveries are too rare for floating point")
+        return result
+
+    def refined(self, values: Array, cost: Any) -> Array:
+        """`values`, moved towards `total(cost)` by a step whose residual has their precision."""
+        residual = cost + continuation(self.kernel, values).take(self.picks) - values
+        return values + self.total(residual)
+
+    def improved(self, values: Array, extra: Array) -> tuple["TopLayer", Array, bool]:
+        """Policy iteration from this layer and its values, with `extra` costs by option.
+
+        It never stops delivering. The flag says whether that would have looked better.
+        """
+        layer, would_rest = self, False
+        for _ in range(_MOST_ROUNDS):
+            worth = continuation(self.kernel, values) + extra
+            saving = worth.take(layer.picks) - worth.min(axis=0)
+            switches = saving > 16 * rounding_unit(values) * np.abs(values).max()
+            if not switches.any():
+                return layer, values, False
+            better = TopLayer(self.kernel, np.where(switches, worth.argmin(axis=0), layer.options))
+            if would_rest := bool(better.stuck.any()):
+                switches &= ~better.stuck
+                if not switches.any():
+                    break
+                better = TopLayer(self.kernel, np.where(switches, better.options, layer.options))
+            # Only the change is solved for. Solving afresh would bring new rounding errors, which
+            # slow visibility magnifies until they outweigh what the decisions are about.
+            layer, values = better, values - better.total(saving * switches)
+        return layer, values, would_rest
+
+    def wait(self, wide: bool = False) -> Array:
+        """By position: the expected slots to the next delivery."""
+        slots = self.total(np.ones(self.kernel.positions))
+        slots = widened(slots) if wide else slots
+        for _ in range(6 if wide else 1):
+            slots = self.refined(slots, 1)
+        if not (slots > 0).all():
+            raise Degenerate("deliveries are too rare for floating point")
+        return slots
+
+
+def soonest(kernel: Kernel, start: TopLayer | None = None) -> tuple[TopLayer, Array]:
+    """The options that deliver soonest, and their wait. From a `start`, in wide arithmetic."""
+    layer, wide = start or TopLayer(kernel, _hasty_options(kernel)), start is not None
+    layer = layer.improved(layer.wait(wide), barriers(kernel))[0]
+    return layer, layer.wait(wide)
+
+
+def _hasty_options(kernel: Kernel) -> Array:
+    """Greedy for a discounted chance of delivering, which delivers wherever that is above 0."""
+    at_once = restart(kernel, np.ones(kernel.deliver.width * kernel.shape[1])) - barriers(kernel)
+    chance = np.zeros(kernel.positions)
+    for _ in range(4 * kernel.scenario.links + kernel.shape[1] + kernel.scenario.cutoff):
+        chance = 0.9 * (at_once + continuation(kernel, chance)).max(axis=0)
+    return (at_once + continuation(kernel, chance)).argmax(axis=0)

@@ -1,0 +1,102 @@
+"""Proofs for one scenario, each by the fastest method that applies."""
+
+import math
+from contextlib import suppress
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from aoecheck.models.baselines import Baseline
+from aoecheck.models.flat import flatten
+from aoecheck.models.graph import closed_classes
+from aoecheck.models.kernel import build_kernel
+from aoecheck.models.policy import Policy
+from aoecheck.models.reach import can_deliver
+from aoecheck.models.scenario import Scenario
+from aoecheck.models.size import estimate, least_top
+from aoecheck.models.support.errors import SolverError
+from aoecheck.solvers.top_layer import Degenerate
+from aoecheck.verification import flat_proof
+from aoecheck.verification.checker.verdicts import is_closed
+from aoecheck.verification.proof import Proof
+from aoecheck.verification.renewal_proof import RenewalProver, prove_by_renewal
+
+# The flat MDP is a second try after the renewal solver only while it is this small.
+_RETRY_TRANSITIONS = 5_000_000
+_FLOAT_LIMIT = 1e-14
+
+
+class Prover:
+    def __init__(self, scenario: Scenario, tolerance: float) -> None:
+        self.scenario, self.tolerance = scenario, tolerance
+        self.kernel = build_kernel(scenario)
+        self._uncapped_top = least_top(scenario.replace(max_age=None))
+
+    @cached_property
+    def _hopeless(self) -> str | None:
+        """Why deliveries end for good under every policy, if they can."""
+        hopeless = np.flatnonzero(~can_deliver(self.kernel)[0])
+        if not len(hopeless):
+            return None
+        for key in ("p_link", "p_swap"):
+            if 0 in getattr(self.scenario, key):
+                return f"{key} is 0, so nothing is ever delivered"
+        pattern = "".join(map(str, self.kernel.sky.patterns[hopeless[0]]))
+        return (
+            f"once the visibility is {pattern}, the links are never again visible close enough "
+            f"together for a delivery with cutoff {self.scenario.cutoff}"
+        )
+
+    @cached_property
+    def _renewal(self) -> RenewalProver:
+        if self._hopeless or closed_classes(csr_array(self.kernel.sky.floats)).max() > 0:
+            raise Degenerate("the gain can depend on the state")
+        return RenewalProver(self.kernel, self.tolerance)
+
+    def _suffices(self, proof: Proof) -> bool:
+        if is_closed(proof.lower, proof.upper, max(self.tolerance, _FLOAT_LIMIT)):
+            return True
+        return estimate(self.scenario).flat_transitions(proof.top) > _RETRY_TRANSITIONS
+
+    def optimum(self) -> Proof:
+        cap = self.scenario.max_age
+        if cap is None:
+            return self.uncapped_optimum()
+        with suppress(Degenerate):
+            if self._suffices(proof := self._renewal.capped(cap)):
+                return proof
+        return flat_proof.optimum_proof(self.kernel, cap, True, self.tolerance)
+
+    def uncapped_optimum(self, spare_digits: int = 3) -> Proof:
+        top = self._uncapped_top
+        if self._hopeless:
+            policy = Policy.from_baseline(self.kernel, Baseline("wur"))
+            return Proof(math.inf, math.inf, math.inf, policy, top, None, None, None, self._hopeless)
+        with suppress(Degenerate):
+            if self._suffices(proof := self._renewal.uncapped(spare_digits)):
+                return proof
+        return flat_proof.optimum_proof(self.kernel, top + 1, False, self.tolerance)
+
+    def exact_optimum(self, seconds: float) -> Proof:
+        """The optimum as a fraction. The witnesses stay the short ones of the usual proof."""
+        proof, cap = self.optimum(), self.scenario.max_age
+        if proof.infinite:
+            return proof
+        top = cap or max(proof.policy.shortened().last_aoe, self._uncapped_top) + 1
+        exact = flat_proof.optimum_proof(self.kernel, top, bool(cap), self.tolerance, True, seconds)
+        if exact.exact is None:
+            raise SolverError("the policy does not settle soon enough for exact arithmetic")
+        return replace(proof, value=float(exact.exact), exact=exact.exact)
+
+    def value_of(self, policy: Policy, capped: bool = True) -> Proof:
+        """Bounds on a policy's average AoE, under the scenario's cap or with none."""
+        cap = self.scenario.max_age if capped else None
+        top = cap or max(policy.last_aoe, self._uncapped_top)
+        if not policy.lotteries:
+            with suppress(Degenerate):
+                proof = prove_by_renewal(policy, top, bool(cap), self.tolerance)
+                if is_closed(proof.lower, proof.upper, max(self.tolerance, _FLOAT_LIMIT)):
+                    return proof
+        return flat_proof.policy_proof(flatten(self.kernel, top), policy, bool(cap), self.tolerance)

@@ -1,0 +1,155 @@
+"""A scenario's proof by the renewal solver, which is the fast way."""
+
+import math
+from dataclasses import replace
+
+import gmpy2
+import numpy as np
+
+from aoecheck.models.kernel import Kernel
+from aoecheck.models.policy import Policy
+from aoecheck.models.size import estimate, least_top
+from aoecheck.models.support.decimals import round_down, round_up
+from aoecheck.models.support.progress import progress
+from aoecheck.models.support.rationals import Array
+from aoecheck.solvers.renewal import Renewal
+from aoecheck.solvers.top_layer import WIDE_BITS, Degenerate, TopLayer, rounding_unit, soonest
+from aoecheck.verification.checker.verdicts import is_closed
+from aoecheck.verification.proof import Proof, Witness, between
+from aoecheck.verification.rounding import residual_range, slopes
+
+_FIRST_TOP = 32
+_LAST_TOP = 2**15
+_LONGEST_FLOAT_WAIT = 3e8  # Beyond it, rounding moves the gain by whole slots.
+_WIDE_COST = 8  # Memory of a wide number, in floats.
+
+
+def _accuracy(tolerance: float) -> float:
+    """A few more digits than were asked for cost next to nothing."""
+    return min(tolerance / 100, 1e-11)
+
+
+class RenewalProver:
+    """Proves the optimum of one kernel, with any cap or none. Raises `Degenerate` if it cannot."""
+
+    def __init__(self, kernel: Kernel, tolerance: float) -> None:
+        self._kernel, self._tolerance, self._accuracy = kernel, tolerance, _accuracy(tolerance)
+        self._size = estimate(kernel.scenario)
+        self._soonest, self._wait = soonest(kernel)
+        self._latest: Renewal | None = None
+
+    def _optimised(self, top: int, wait: Array | None, wide: bool) -> Renewal:
+        progress(f"Solving with the AoE up to {top:,}" + (", with more digits" if wide else ""))
+        known = self._latest
+        options = known.options if known else np.empty((0, self._kernel.positions))
+        solver = Renewal(known.layer if known else self._soonest, top, options, wait)
+        if known and (wait is not None or known.gain < top):
+            solver.start_from(known)
+        if wide:
+            solver.widen(wait)
+        solver.optimise(self._accuracy)
+        self._latest = solver
+        return solver
+
+    def _is_final(self, proof: Proof, wide: bool) -> bool:
+        closed = is_closed(proof.lower, proof.upper, self._tolerance)
+        return closed or wide or not self._size.fits_layers(proof.top * _WIDE_COST)
+
+    def capped(self, cap: int) -> Proof:
+        proof = _proof(self._optimised(cap, None, wide=False), optimal=True)
+        if self._is_final(proof, wide=False):
+            return proof
+        with gmpy2.context(precision=WIDE_BITS):
+            return _proof(self._optimised(cap, None, wide=True), optimal=True)
+
+    def uncapped(self, spare_digits: int = 3) -> Proof:
+        """Raise the top until the stopped counter's optimum meets its policy's true value, with
+        so many digits to spare beyond the tolerance."""
+        top = max(least_top(self._kernel.scenario.replace(max_age=None)) + 1, _FIRST_TOP)
+        wait, enough = self._wait, self._tolerance / 2 / 10**spare_digits
+        wide = wait.max() > _LONGEST_FLOAT_WAIT
+        with gmpy2.context(precision=WIDE_BITS):
+            while True:
+                if wide and wait.dtype != object:
+                    self._soonest, wait = soonest(self._kernel, self._soonest)
+                relaxed, actual = self._with_true_value(self._optimised(top, wait, wide))
+                noise = 8 * rounding_unit(wait) * float(wait.max())
+                met = _gap(relaxed, actual) <= max(enough, noise) and not relaxed.would_rest
+                next_size = 2 * top * (_WIDE_COST if wide else 1)
+                if not met and next_size <= _LAST_TOP and self._size.fits_layers(2 * next_size):
+                    top *= 2
+                    continue
+                proof = _sandwich(relaxed, actual)
+                if not met or self._is_final(proof, wide):
+                    return proof
+                wide = True
+
+    def _with_true_value(self, relaxed: Renewal) -> tuple[Renewal, Renewal]:
+        """The solution, and its policy charged for its own wait: the same if that is the least."""
+        wide = relaxed.bias.dtype == object
+        wait = relaxed.layer.wait(wide)
+        if np.abs(wait - relaxed.wait).max() <= self._accuracy * relaxed.gain:
+            return relaxed, relaxed
+        actual = Renewal(relaxed.layer, relaxed.top, relaxed.options, wait)
+        actual.start_from(relaxed)
+        if wide:
+            actual.widen(wait)
+        actual.evaluate(self._accuracy)
+        return relaxed, actual
+
+
+def _gap(relaxed: Renewal, actual: Renewal) -> float:
+    return float(actual.gain / relaxed.gain - 1)
+
+
+def _sandwich(relaxed: Renewal, actual: Renewal) -> Proof:
+    """The stopped counter's optimum from below, and its policy's true value from above."""
+    below = _proof(relaxed, optimal=True)
+    if actual is relaxed:
+        return below
+    above = _proof(actual, optimal=False)
+    value = between(actual.gain, below.lower, above.upper)
+    return replace(above, value=value, lower=below.lower, below=below.below)
+
+
+def prove_by_renewal(policy: Policy, top: int, capped: bool, tolerance: float) -> Proof:
+    """Bounds on one deterministic policy. They stay apart if it has several recurrent classes."""
+    kernel, accuracy = policy.kernel, _accuracy(tolerance)
+    table = policy.options.reshape(len(policy.options), -1)
+    layer = TopLayer(kernel, table[policy.layer(top)])
+    ages = range(kernel.lowest_aoe(top), min(top, policy.last_aoe))
+    options = table[[policy.layer(aoe) for aoe in ages]]
+    solver = Renewal(layer, top, options, None if capped else layer.wait())
+    solver.evaluate(accuracy)
+    proof = _proof(solver, optimal=False)
+    rounding_is_the_cause = is_closed(proof.lower, proof.upper, 2.0**-30 * layer.wait().max())
+    can_widen = rounding_is_the_cause and estimate(kernel.scenario).fits_layers(top * _WIDE_COST)
+    if can_widen and not is_closed(proof.lower, proof.upper, tolerance):
+        with gmpy2.context(precision=WIDE_BITS):
+            solver.widen(None if capped else layer.wait(wide=True))
+            solver.evaluate(accuracy)
+            proof = _proof(solver, optimal=False)
+    return replace(proof, policy=policy)
+
+
+def _proof(solver: Renewal, optimal: bool) -> Proof:
+    kernel, bias, options = solver.kernel, solver.bias.copy(), solver.options.copy()
+    if not np.isfinite(bias.astype(float, copy=False)).all():
+        raise Degenerate("the values overflow")
+    low_slope = high_slope = None
+    if solver.wait is not None:
+        low_slope, high_slope = slopes(kernel, solver.wait, options[-1], optimal)
+    tail = (0 if low_slope is None else low_slope, 0 if high_slope is None else high_slope)
+    least, most = residual_range(kernel, solver.top, bias, options, tail, optimal)
+    unbounded = solver.wait is not None and high_slope is None
+    lower, upper = round_down(least), math.inf if unbounded else round_up(most)
+    return Proof(
+        between(solver.gain, lower, upper),
+        lower,
+        upper,
+        Policy(kernel, options.reshape(-1, *kernel.shape), solver.first),
+        solver.top,
+        below=Witness(bias, None, low_slope, solver.first),
+        above=None if unbounded else Witness(bias, None, high_slope, solver.first),
+        occupation=solver.occupation,
+    )

@@ -1,0 +1,81 @@
+"""Rigorous bounds from a bias that was computed in floating point.
+
+For any bias h, the long-run average lies between the least and the greatest value of
+cost + P h - h. Each such residual is a sum of products in which no term passes through more
+than `operations` roundings, so it is off by at most about operations * unit * (the sum of the
+terms' sizes): Higham, Accuracy and Stability of Numerical Algorithms, section 3.1.
+"""
+
+from typing import Any
+
+import gmpy2
+import numpy as np
+from gmpy2 import mpq
+
+from aoecheck.models.kernel import Kernel
+from aoecheck.models.support.rationals import Array
+from aoecheck.solvers.top_layer import (
+    WIDE_BITS,
+    barriers,
+    continuation,
+    restart,
+    rounding_unit,
+    widened,
+)
+
+# Beyond this, the allowance on the wait would take a visible part of the tolerance.
+_COARSE_ALLOWANCE = 1e-10
+
+
+def _allowance(kernel: Kernel, unit: float, size: Any) -> Any:
+    """Twice the textbook bound, which covers its second-order terms and its own rounding."""
+    outcomes = np.diff(kernel.stay.indptr) + np.diff(kernel.deliver.indptr)
+    operations = kernel.shape[1] + int(outcomes.max()) + 8
+    return 2 * operations * mpq(unit) * mpq(size)
+
+
+def slopes(
+    kernel: Kernel, wait: Array, options: Array, optimal: bool
+) -> tuple[Array, Array | None]:
+    """Two multiples of `wait`. The first has w <= 1 + N w for `options`, or if `optimal` for
+    every action. The second has w >= 1 + N w for `options`; None if `wait` is far from that."""
+    longest, precise = np.abs(wait).max(), wait
+    with gmpy2.context(precision=WIDE_BITS):
+        if _allowance(kernel, rounding_unit(wait), longest) > _COARSE_ALLOWANCE:
+            precise = widened(wait)
+        progress = precise - continuation(kernel, precise)
+        # The second term covers the rounding of the multiples themselves.
+        slack = _allowance(kernel, rounding_unit(precise), 2 * longest)
+        slack += 4 * mpq(rounding_unit(wait)) * mpq(longest + 1)
+        taken = progress[options, np.arange(len(options))]
+        most = mpq((progress - barriers(kernel) if optimal else taken).max()) + slack
+        least = mpq(taken.min()) - slack
+        number = gmpy2.mpfr if wait.dtype == object else float
+        most = max(most, mpq(1))
+        return wait / number(most), wait / number(min(least, mpq(1))) if least > 0.5 else None
+
+
+def residual_range(
+    kernel: Kernel, top: int, bias: Array, options: Array, tail: tuple[Any, Any], optimal: bool
+) -> tuple[Any, Any]:
+    """Exact rationals that enclose the residuals. The upper end is over `options`; the lower end
+    too, unless `optimal` asks for it over every action. `tail` holds each end's slope, or 0."""
+    first, positions = kernel.lowest_aoe(top), np.arange(kernel.positions)
+    by_memory = bias.reshape(len(bias), *kernel.shape)
+    resets = by_memory[np.minimum(kernel.reset_age, top) - first, kernel.reset_memory]
+    extra = restart(kernel, resets) + barriers(kernel)
+
+    def residuals(layer: int, following: Array) -> tuple[Any, Any]:
+        worth = continuation(kernel, following)
+        worth += extra
+        own = (first + layer) - bias[layer]
+        taken = worth.take(options[layer].astype(np.intp) * len(positions) + positions) + own
+        return (worth.min(axis=0) + own if optimal else taken).min(), taken.max()
+
+    ends = [residuals(layer, bias[layer + 1]) for layer in range(len(bias) - 1)]
+    last = len(bias) - 1
+    ends.append((residuals(last, bias[-1] + tail[0])[0], residuals(last, bias[-1] + tail[1])[1]))
+    lows, highs = np.array(ends).T
+    size = 2 * max(bias.max(), -bias.min()) + top + max(np.abs(slope).max() for slope in tail)
+    allowance = _allowance(kernel, rounding_unit(bias), size)
+    return mpq(lows.min()) - allowance, mpq(highs.max()) + allowance
