@@ -79,12 +79,12 @@ class Avoidance:
         return safe
 
 
-def end_components(mdp: Mdp) -> tuple[Array, Array]:
+def end_components(mdp: Mdp, usable: Array | None = None) -> tuple[Array, Array]:
     """By state, its maximal end component or TRANSIENT; by row, whether it stays in one."""
-    if mdp.rows == mdp.states:
+    if mdp.rows == mdp.states and usable is None:
         classes = recurrent_classes(mdp)
         return classes, classes != TRANSIENT
-    avoidance, inside = Avoidance(mdp), np.ones(mdp.rows, dtype=bool)
+    avoidance, inside = Avoidance(mdp), np.ones(mdp.rows, dtype=bool) if usable is None else usable
     while True:
         _, label = connected_components(state_graph(mdp, inside), connection="strong")
         crossing = label[mdp.entry_state] != label[mdp.transitions.indices]

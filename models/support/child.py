@@ -7,13 +7,13 @@ that has no `__main__` guard.
 import ctypes
 import os
 import pickle
+import pkgutil
 import resource
 import signal
 import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -44,22 +44,28 @@ class Outcome:
 
 
 class Job:
-    """Runs a generator function in a child process. Leaving the `with` block kills it."""
+    """Runs a generator function in a child process. Leaving the `with` block kills it.
 
-    def __init__(self, work: Callable[..., Iterator[Any]], *arguments: Any, timeout: float):
+    `work` is "module:function", so that this process need not import it. The child's working
+    directory is a scratch folder.
+    """
+
+    def __init__(self, work: str, *arguments: Any, timeout: float) -> None:
         self._timeout = min(timeout, _LONGEST_TIMEOUT)
         self._request = (work, arguments)
 
     def __enter__(self) -> Self:
-        # Nameless files leave nothing behind, however this process ends.
+        self._folder = tempfile.TemporaryDirectory(prefix="aoecheck-", ignore_cleanup_errors=True)
         self._results, self._log = tempfile.TemporaryFile(), tempfile.TemporaryFile()
         with tempfile.TemporaryFile() as request:
-            for part in (sys.path, (self._timeout, allowed_bytes()), self._request):
+            search_path = [str(Path(entry).absolute()) for entry in sys.path]
+            for part in (search_path, (self._timeout, allowed_bytes()), self._request):
                 pickle.dump(part, request)
             request.seek(0)
             self._started = time.monotonic()
             self._process = subprocess.Popen(
                 [sys.executable, "-P", "-c", _START, str(self._results.fileno())],
+                cwd=self._folder.name,
                 stdin=request,
                 stdout=self._log,
                 stderr=self._log,
@@ -73,6 +79,7 @@ class Job:
         self._kill()
         self._results.close()
         self._log.close()
+        self._folder.cleanup()
 
     def _kill(self) -> None:
         if self._process.returncode is None:
@@ -111,7 +118,7 @@ class Job:
         return results, None
 
 
-def run_job(work: Callable[..., Iterator[Any]], *arguments: Any, timeout: float) -> Outcome:
+def run_job(work: str, *arguments: Any, timeout: float) -> Outcome:
     with Job(work, *arguments, timeout=timeout) as job:
         return job.wait()
 
@@ -125,7 +132,7 @@ def serve(descriptor: int) -> None:
         try:
             work, arguments = pickle.load(sys.stdin.buffer)
             with memory_limit(max_bytes / GIGABYTE):
-                for result in work(*arguments):
+                for result in pkgutil.resolve_name(work)(*arguments):
                     pickle.dump((False, result), channel)
                     channel.flush()
         except MemoryError:

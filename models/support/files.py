@@ -41,8 +41,11 @@ def read_bytes(path: PathLike, max_megabytes: int) -> bytes:
 
 
 def read_text(path: PathLike, max_megabytes: int) -> str:
-    """The file's text with plain newlines, whatever its encoding and line ends."""
-    data = read_bytes(path, max_megabytes)
+    return decoded(read_bytes(path, max_megabytes), path)
+
+
+def decoded(data: bytes, path: PathLike) -> str:
+    """A file's text with plain newlines, whatever its encoding and line ends."""
     try:
         text = data.decode(_encoding(data))
     except UnicodeDecodeError:

@@ -1,0 +1,111 @@
+"""The one place that speaks PuLP, in both its 3.3 and its 4.x dialect."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import highspy
+import numpy as np
+import pulp
+from scipy.sparse import csr_array
+
+from aoecheck.models.problem import Status
+from aoecheck.models.support.errors import InputError, SolverError, suggestion
+from aoecheck.models.support.rationals import Array
+
+DEFAULT_SOLVER = "HiGHS"
+_HIGHS_OPTIONS = {
+    "small_matrix_value": 1e-12,  # Smaller entries are dropped without a word.
+    "primal_feasibility_tolerance": 1e-10,
+    "dual_feasibility_tolerance": 1e-10,
+}
+_OPTIMAL, _INFEASIBLE = 1, -1
+# PuLP 4 dropped the constructor from pairs for this function.
+_expression = getattr(pulp, "lpSum_vars_coefs", pulp.LpAffineExpression)
+
+
+class LpFailure(SolverError):
+    def __init__(self, status: Status, detail: str) -> None:
+        super().__init__(detail)
+        self.status = status
+
+
+class _SquareHighs(pulp.HiGHS):
+    """A square program with free variables has one basis. Naming it saves a pivot per row."""
+
+    def callSolver(self, lp: Any, **options: Any) -> Any:
+        highs, basis = lp.solverModel, highspy.HighsBasis()
+        basis.col_status = [highspy.HighsBasisStatus.kBasic] * highs.getNumCol()
+        basis.row_status = [highspy.HighsBasisStatus.kLower] * highs.getNumRow()
+        basis.alien = False
+        highs.setBasis(basis)
+        return super().callSolver(lp, **options)
+
+
+@dataclass(frozen=True, eq=False)
+class Program:
+    """Minimise cost @ x where matrix @ x == right, or <= in the last `inequalities` rows.
+
+    Always a minimum, because the duals' signs differ between solvers for a maximum.
+    """
+
+    cost: Array
+    matrix: csr_array
+    right: Array
+    inequalities: int = 0
+    free: bool = False  # for a square matrix; otherwise x >= 0
+    variable_names: Sequence[str] = ()
+    row_names: Sequence[str] = ()
+
+
+def solver_name(name: str | None) -> str:
+    """PuLP's own spelling of an installed solver's name."""
+    if name is None or name.lower() == DEFAULT_SOLVER.lower():
+        return DEFAULT_SOLVER
+    installed = {found.lower(): found for found in pulp.listSolvers(onlyAvailable=True)}
+    if name.lower() not in installed:
+        hint = suggestion(name, installed.values())
+        raise InputError(f"--lp-solver: '{name}' is not an installed PuLP solver. {hint}")
+    return installed[name.lower()]
+
+
+def solve(program: Program, solver: str = DEFAULT_SOLVER) -> tuple[Array, Array]:
+    """The solution and the rows' duals. Raises `LpFailure` unless the solver says optimal."""
+    problem, variables, rows = _build(program)
+    if solver == DEFAULT_SOLVER:
+        engine = (_SquareHighs if program.free else pulp.HiGHS)(mip=False, msg=False, **_HIGHS_OPTIONS)
+    else:
+        engine = pulp.getSolver(solver, msg=False, mip=False)
+    result = problem.solve(engine)
+    # PuLP 3.3 also says "Optimal" after a time limit; only `sol_status` tells the two apart.
+    code = result.status.value if hasattr(result, "status") else problem.sol_status
+    if code == _INFEASIBLE:
+        raise LpFailure("infeasible", f"{solver} found no feasible point")
+    duals = {constraint.name: constraint.pi for constraint in problem.constraints()}
+    if code != _OPTIMAL or None in duals.values():
+        raise LpFailure("inaccurate", f"{solver} stopped without an optimum and its duals")
+    solution = np.array([variable.varValue or 0.0 for variable in variables])
+    return solution, np.array([duals.get(name, 0.0) for name in rows])
+
+
+def write(program: Program, path: Path) -> None:
+    problem = _build(program)[0]
+    (problem.writeMPS if path.suffix.lower() == ".mps" else problem.writeLP)(str(path))
+
+
+def _build(program: Program) -> tuple[Any, list[Any], Sequence[str]]:
+    problem = pulp.LpProblem("occupation_measure", pulp.LpMinimize)
+    matrix = csr_array(program.matrix, copy=True)
+    matrix.sum_duplicates()
+    matrix.eliminate_zeros()
+    names = program.variable_names or [f"x{column}" for column in range(matrix.shape[1])]
+    rows = program.row_names or [f"r{row}" for row in range(matrix.shape[0])]
+    variables = [problem.add_variable(name, None if program.free else 0) for name in names]
+    problem += _expression(list(zip(variables, program.cost.tolist(), strict=True)))
+    terms = list(zip(map(variables.__getitem__, matrix.indices), matrix.data.tolist(), strict=True))
+    starts, equalities = matrix.indptr.tolist(), len(rows) - program.inequalities
+    for row, (name, right) in enumerate(zip(rows, program.right.tolist(), strict=True)):
+        left = _expression(terms[starts[row] : starts[row + 1]] or [(variables[0], 0.0)])
+        problem += (left == right if row < equalities else left <= right, name)
+    return problem, variables, rows

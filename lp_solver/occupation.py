@@ -1,0 +1,156 @@
+"""The occupation-measure LP, solved by column generation.
+
+The master holds one column per state. Its variables are left free, so that every state gets a
+price, occupied or not; then each state's column of least reduced cost is swapped in, until none
+is negative. A second LP, of the same kind, chooses between several end components.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.sparse import csr_array, diags_array, vstack
+
+from aoecheck.lp_solver import backend
+from aoecheck.lp_solver.backend import LpFailure, Program
+from aoecheck.lp_solver.programs import membership, outflow
+from aoecheck.models.components import Components
+from aoecheck.models.graph import TRANSIENT, recurrent_classes, routes
+from aoecheck.models.mdp import Mdp
+from aoecheck.models.problem import Answer, Problem
+from aoecheck.models.support.rationals import Array
+
+_ROUNDING = 2.0**-50
+_MOST_ROUNDS = 500
+_REFINEMENTS = 2
+
+
+def occupation_job(
+    problem: Problem, start: Array | None, tolerance: float, solver: str
+) -> Iterator[Answer]:
+    """`start` has a row by state for the first master; never another method's answer."""
+    try:
+        yield _Generation(tolerance, solver).answer(problem, start)
+    except LpFailure as failure:
+        # The LP always has a solution, so a solver that finds none has lost it to rounding.
+        yield Answer("inaccurate", detail=str(failure))
+
+
+class _Generation:
+    def __init__(self, tolerance: float, solver: str) -> None:
+        self._tolerance, self._solver = tolerance, solver
+        self._accuracy = min(tolerance / 100, 1e-9)
+
+    def answer(self, problem: Problem, start: Array | None) -> Answer:
+        cost, error = problem.cost, 0.0
+        if problem.waiting is not None:
+            cost, error = self.cost_with_wait(problem)
+        parts = Components.of(problem.mdp)
+        inner_cost = cost[parts.inner_rows]
+        rows = parts.inner.best_rows(inner_cost)
+        if start is not None:
+            given = start[parts.inner_states]
+            rows = np.where(parts.inside[given], np.searchsorted(parts.inner_rows, given), rows)
+        gains, bias, occupation, rows, inner_error = self._inside(parts, inner_cost, rows)
+        values, outer_rows = np.full(parts.outer.states, gains[0]), parts.outer.first_row[:-1]
+        error += inner_error
+        if parts.count > 1:
+            stopping = parts.stopping_costs(gains)
+            values, outer_rows, outer_error = self._total(parts.outer, stopping, outer_rows)
+            error += outer_error
+        values = values[parts.node[problem.mdp.initial]]
+        scale = max(np.abs(values).max(), 1e-3 * np.abs(inner_cost).max())
+        if not error <= max(self._tolerance, 1e-9) * scale:
+            raise LpFailure("inaccurate", f"its residuals leave an error of up to {error:.2g}")
+        policy = parts.join(rows, outer_rows)
+        return Answer("ok", values, error, policy, gains=gains, bias=bias, occupation=occupation)
+
+    def cost_with_wait(self, problem: Problem) -> tuple[Array, float]:
+        waiting = problem.waiting
+        assert waiting is not None
+        rows = np.append(routes(waiting, np.array([waiting.states - 1]))[:-1], waiting.rows - 1)
+        wait, _, error = self._total(waiting, np.ones(waiting.rows), rows)
+        return problem.cost_with(wait), error
+
+    def _master(self, matrix: csr_array, right: Array, cost: Array) -> tuple[Array, Array]:
+        """Solve with scaled columns and costs, then again for what the duals still miss."""
+        # A column's diagonal entry is its chance of moving at all, which may be tiny.
+        diagonal = np.abs(matrix.diagonal())
+        stretch = 1 / np.where(diagonal > 0, diagonal, 1.0)
+        scaled = matrix @ diags_array(stretch)
+        duals, missing = np.zeros(len(cost)), cost
+        for _ in range(1 + _REFINEMENTS):
+            size = np.abs(missing * stretch).max() or 1.0
+            program = Program(missing * stretch / size, scaled, right, free=True)
+            solution, correction = backend.solve(program, self._solver)
+            duals += correction * size
+            missing = cost - matrix.T @ duals
+            noise = 8 * _ROUNDING * (abs(matrix).T @ np.abs(duals) + np.abs(cost))
+            if (np.abs(missing) <= noise + self._accuracy * abs(right @ duals) / right.sum()).all():
+                break
+        return solution * stretch, duals
+
+    def _balanced(self, chain: Mdp, cost: Array, group: Array, references: Array) -> tuple[Array, ...]:
+        """The master for one column per state, in which each group's shares sum to 1. That
+        constraint takes the place of the balance at the group's reference state."""
+        order = np.arange(chain.states)
+        order[references] = chain.states + np.arange(len(references))
+        matrix = vstack([outflow(chain), membership(group, len(references))], format="csr")[order]
+        shares, duals = self._master(matrix, (order >= chain.states).astype(float), cost)
+        gains, duals[references] = duals[references], 0.0
+        return gains, duals, shares
+
+    def _inside(
+        self, parts: Components, cost: Array, rows: Array
+    ) -> tuple[Array, Array, Array, Array, float]:
+        mdp = parts.inner
+        for _ in range(_MOST_ROUNDS):
+            chain = mdp.with_rows(rows)
+            classes = recurrent_classes(chain)
+            recurrent = np.flatnonzero(classes != TRANSIENT)
+            firsts = np.unique(classes[recurrent], return_index=True)[1]
+            if len(firsts) > parts.count:
+                apart = chain.part(recurrent), cost[rows[recurrent]], classes[recurrent], firsts
+                rows = parts.settle_on_best(rows, classes, self._balanced(*apart)[0])
+                continue
+            references = recurrent[firsts][np.argsort(parts.inner_label[recurrent[firsts]])]
+            gains, bias, shares = self._balanced(chain, cost[rows], parts.inner_label, references)
+            gain = gains[parts.inner_label[mdp.row_state]]
+            better, error = _priced(mdp, cost - gain, bias, rows, self._accuracy * np.abs(gain))
+            if np.array_equal(better, rows):
+                occupation = np.zeros(mdp.rows)
+                occupation[rows] = shares
+                # The primal's own value must agree with the dual's.
+                primal = np.bincount(parts.inner_label, shares * cost[rows])
+                error += np.abs(primal - gains).max()
+                return gains, bias, occupation, rows, error
+            rows = better
+        raise LpFailure("inaccurate", "column generation did not settle")
+
+    def _total(self, mdp: Mdp, cost: Array, rows: Array) -> tuple[Array, Array, float]:
+        """The least expected cost until the last state. One unit of flow starts in each other."""
+        cost = np.append(cost[:-1], 0.0)
+        for _ in range(_MOST_ROUNDS):
+            matrix = outflow(mdp.with_rows(rows))[:-1, :-1]
+            ones = np.ones(mdp.states - 1)
+            values = np.append(self._master(matrix, ones, cost[rows[:-1]])[1], 0.0)
+            better, error = _priced(mdp, cost, values, rows, 0.0)
+            if np.array_equal(better, rows):
+                # A residual counts once per step, and the same master gives the expected steps.
+                steps = values[:-1] if (cost[:-1] == 1).all() else self._master(matrix, ones, ones)[1]
+                if not np.abs(matrix.T @ steps - 1).max() < 0.5:
+                    raise LpFailure("inaccurate", "its flows do not balance")
+                return values, rows, 2 * error * steps.max()
+            rows = better
+        raise LpFailure("inaccurate", "column generation did not settle")
+
+
+def _priced(
+    mdp: Mdp, cost: Array, prices: Array, rows: Array, threshold: Array | float
+) -> tuple[Array, float]:
+    """The columns to hold next, and how far the reduced costs are from proving optimality."""
+    reduced = cost + mdp.drift(prices)
+    noise = _ROUNDING * (np.abs(cost) + mdp.drift_scale(prices))
+    best, margin = mdp.best_rows(reduced), 16 * noise + threshold
+    enters = reduced[best] + margin[best] + margin[rows] < np.minimum(reduced[rows], 0.0)
+    error = max((noise - reduced).max(), (noise + reduced)[rows].max())
+    return np.where(enters, best, rows), float(error)

@@ -1,0 +1,128 @@
+"""Relative value iteration: the paper's Algorithm 1, made to stop on every MDP.
+
+It runs in all end components at once. Where there are several, interval iteration then
+chooses between them.
+"""
+
+import math
+import time
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from aoecheck.models.components import Components
+from aoecheck.models.mdp import Mdp
+from aoecheck.models.problem import Answer, Problem, Status
+from aoecheck.models.support.progress import progress
+from aoecheck.models.support.rationals import Array
+
+# The aperiodicity transform: a slot is played with this chance, and otherwise nothing moves.
+DAMPING = 0.8
+MOST_ITERATIONS = 1_000_000
+_ROUNDING = 2.0**-49
+
+
+class _GaveUp(Exception):
+    def __init__(self, status: Status, detail: str) -> None:
+        self.status, self.detail = status, detail
+
+
+@dataclass
+class _Clock:
+    deadline: float
+    most_iterations: int
+    iterations: int = 0
+    history: list[float] = field(default_factory=list)
+
+    def tick(self, gap: float) -> None:
+        self.iterations += 1
+        if self.iterations % 256 == 0:
+            progress(f"RVI: iteration {self.iterations:,}, still {gap:.1e} apart")
+        late = time.monotonic() > self.deadline
+        if late or self.iterations >= self.most_iterations:
+            detail = f"did not converge: {gap:.3g} apart after {self.iterations:,} iterations"
+            raise _GaveUp("timeout" if late else "not_converged", detail)
+
+
+def relative_value_iteration(
+    problem: Problem,
+    accuracy: float,
+    seconds: float = math.inf,
+    damping: float = DAMPING,
+    most_iterations: int = MOST_ITERATIONS,
+) -> Answer:
+    """Stop when the span of T h - h is at most `accuracy` times the gain. With `damping` 1 the
+    iterates are the paper's. The answer's history holds the span at each iteration."""
+    started = time.monotonic()
+    clock = _Clock(started + seconds, most_iterations)
+    try:
+        answer = _solve(problem, accuracy, damping, clock)
+    except _GaveUp as stop:
+        answer = Answer(stop.status, detail=stop.detail)
+    return replace(answer, seconds=time.monotonic() - started, history=tuple(clock.history))
+
+
+def _solve(problem: Problem, accuracy: float, damping: float, clock: _Clock) -> Answer:
+    cost, error = problem.cost, 0.0
+    if problem.waiting is not None:
+        wait, error = _least_wait(problem.waiting, accuracy, clock)
+        cost = problem.cost_with(wait)
+    parts = Components.of(problem.mdp)
+    inner_cost = cost[parts.inner_rows]
+    gains, bias, rows, inner_error = _inside(parts, inner_cost, accuracy, damping, clock)
+    values, outer_rows, outer_error = _between(parts, gains, accuracy, clock)
+    return Answer(
+        "ok",
+        values[parts.node[problem.mdp.initial]],
+        error + inner_error + outer_error,
+        parts.join(rows, outer_rows),
+        gains=gains,
+        bias=bias,
+        cost=inner_cost,
+    )
+
+
+def _inside(
+    parts: Components, cost: Array, accuracy: float, damping: float, clock: _Clock
+) -> tuple[Array, Array, Array, float]:
+    mdp, reference = parts.inner, parts.references[parts.inner_label]
+    bias, cost_size = np.zeros(mdp.states), np.abs(cost).max()
+    while True:
+        worth = cost + mdp.transitions @ bias
+        change = mdp.least(worth) - bias
+        low, high = parts.least(change), -parts.least(-change)
+        span, noise = (high - low).max(), _ROUNDING * (cost_size + np.abs(bias).max())
+        clock.history.append(float(span))
+        if (high - low <= np.maximum(accuracy * np.abs(low), 8 * noise)).all():
+            return (low + high) / 2, bias, mdp.best_rows(worth), span + noise
+        clock.tick(span)
+        bias += damping * (change - change[reference])
+
+
+def _between(
+    parts: Components, gains: Array, accuracy: float, clock: _Clock
+) -> tuple[Array, Array, float]:
+    outer, stopping = parts.outer, parts.stopping_costs(gains)
+    ends = np.tile([gains.min(), gains.max()], (outer.states, 1))
+    ends[-1] = 0.0
+    watched, steps = parts.node[parts.mdp.initial], 0
+    while True:
+        worth = stopping[:, None] + outer.transitions @ ends
+        low, high = ends[watched].T
+        noise = _ROUNDING * np.abs(gains).max() * (steps + 1)
+        if (high - low <= np.maximum(accuracy * np.abs(low), noise)).all():
+            # The policy that is greedy for the upper end is sure to achieve it.
+            return ends.mean(axis=1), outer.best_rows(worth[:, 1]), (high - low).max() + noise
+        clock.tick((high - low).max())
+        ends, steps = outer.least(worth), steps + 1
+
+
+def _least_wait(waiting: Mdp, accuracy: float, clock: _Clock) -> tuple[Array, float]:
+    """From below. A last change of d leaves the wait short by a share of at most d / (1 - d)."""
+    step, wait = (waiting.row_state < waiting.states - 1).astype(float), np.zeros(waiting.states)
+    while True:
+        previous, wait = wait, waiting.least(step + waiting.transitions @ wait)
+        change = (wait - previous).max() + _ROUNDING * wait.max()
+        if change <= accuracy:
+            return wait, 2 * change * wait.max()
+        clock.tick(change)
