@@ -151,7 +151,8 @@ def _node_module(node: int, words: Vocabulary) -> list[str]:
     every = ((action, *command) for action in words.actions for command in commands(action))
     comment = (
         f"// The pair that node {node + 1} shares to its right. A request drops it and tries for a "
-        "new one.\n// A swap uses it up" + (", and may join it to others." if words.links > 2 else ".")
+        "new one.\n// A swap uses it up"
+        + (", and may join it to others." if words.links > 2 else ".")
     )
     return [comment, *module(f"memory_{node + 1}", declarations, every, words)]
 
@@ -162,12 +163,18 @@ def _counter_module(words: Vocabulary) -> list[str]:
             runs = words.deliveries(action)
             for run in runs:
                 chance, reset = words.chance_of(run), f"(aoe'=min({words.age_of(run)}, MAX_AGE))"
-                yield action, words.holds(run), f"{chance} : {reset} + (1-{chance}) : (aoe'=next_aoe)"
+                yield (
+                    action,
+                    words.holds(run),
+                    f"{chance} : {reset} + (1-{chance}) : (aoe'=next_aoe)",
+                )
             otherwise = all_of(negation(words.holds(run)) for run in runs)
             if not runs or len(action.swaps) < words.links - 1:
                 yield action, otherwise, "(aoe'=next_aoe)"
 
-    comment = "// A delivery sets the AoE to the age of the delivered pair. Otherwise it rises by one."
+    comment = (
+        "// A delivery sets the AoE to the age of the delivered pair. Otherwise it rises by one."
+    )
     return [comment, *module("counter", ["aoe : [0..MAX_AGE] init MAX_AGE;"], commands(), words)]
 
 
@@ -203,7 +210,9 @@ def _rewards(
     asking = [action for action in words.actions if action.requests]
     requests = [f"[{a.name(words.links)}] true : {len(a.requests)};" for a in asking]
     yield structure("attempts", "Links requested.", requests)
-    yield structure("deliveries", "Pairs delivered from end to end, in expectation.", per_delivery(""))
+    yield structure(
+        "deliveries", "Pairs delivered from end to end, in expectation.", per_delivery("")
+    )
     if scenario.coherence_time is not None:
         fidelity = per_delivery("*pow(2.718281828459045, -({age})/COHERENCE_TIME)")
         yield structure("fidelity", "Deliveries, each weighted by its fidelity.", fidelity)

@@ -88,5 +88,8 @@ def _decisions(policy: Policy, top: int, cuts: list[Fraction]) -> Iterator[tuple
             low = Fraction(0)
             for option, chance in policy.lottery(layer, *place):
                 draws = [f"draw>={cuts.index(low)} & draw<{cuts.index(low + chance)}"]
-                yield kernel.action(option, place[0]), all_of([condition, *ages, *draws * (chance < 1)])
+                yield (
+                    kernel.action(option, place[0]),
+                    all_of([condition, *ages, *draws * (chance < 1)]),
+                )
                 low += chance

@@ -59,9 +59,9 @@ class Program:
     row_names: Sequence[str] = ()
 
 
-def solver_name(name: str | None) -> str:
+def solver_name(name: str) -> str:
     """PuLP's own spelling of an installed solver's name."""
-    if name is None or name.lower() == DEFAULT_SOLVER.lower():
+    if name.lower() == DEFAULT_SOLVER.lower():
         return DEFAULT_SOLVER
     installed = {found.lower(): found for found in pulp.listSolvers(onlyAvailable=True)}
     if name.lower() not in installed:
@@ -70,11 +70,14 @@ def solver_name(name: str | None) -> str:
     return installed[name.lower()]
 
 
-def solve(program: Program, solver: str = DEFAULT_SOLVER) -> tuple[Array, Array]:
+def solve(program: Program, solver: str | None = None) -> tuple[Array, Array]:
     """The solution and the rows' duals. Raises `LpFailure` unless the solver says optimal."""
     problem, variables, rows = _build(program)
+    solver = solver or DEFAULT_SOLVER
     if solver == DEFAULT_SOLVER:
-        engine = (_SquareHighs if program.free else pulp.HiGHS)(mip=False, msg=False, **_HIGHS_OPTIONS)
+        engine = (_SquareHighs if program.free else pulp.HiGHS)(
+            mip=False, msg=False, **_HIGHS_OPTIONS
+        )
     else:
         engine = pulp.getSolver(solver, msg=False, mip=False)
     result = problem.solve(engine)

@@ -25,7 +25,7 @@ _REFINEMENTS = 2
 
 
 def occupation_job(
-    problem: Problem, start: Array | None, tolerance: float, solver: str
+    problem: Problem, start: Array | None, tolerance: float, solver: str | None
 ) -> Iterator[Answer]:
     """`start` has a row by state for the first master; never another method's answer."""
     try:
@@ -35,15 +35,22 @@ def occupation_job(
         yield Answer("inaccurate", detail=str(failure))
 
 
+def cost_with_wait(problem: Problem, tolerance: float, solver: str | None) -> tuple[Array, float]:
+    """The costs by row, and their error. With no cap, another LP first gives the least wait."""
+    if (waiting := problem.waiting) is None:
+        return problem.cost, 0.0
+    rows = np.append(routes(waiting, np.array([waiting.states - 1]))[:-1], waiting.rows - 1)
+    wait, _, error = _Generation(tolerance, solver).total(waiting, np.ones(waiting.rows), rows)
+    return problem.cost_with(wait), error
+
+
 class _Generation:
-    def __init__(self, tolerance: float, solver: str) -> None:
+    def __init__(self, tolerance: float, solver: str | None) -> None:
         self._tolerance, self._solver = tolerance, solver
         self._accuracy = min(tolerance / 100, 1e-9)
 
     def answer(self, problem: Problem, start: Array | None) -> Answer:
-        cost, error = problem.cost, 0.0
-        if problem.waiting is not None:
-            cost, error = self.cost_with_wait(problem)
+        cost, error = cost_with_wait(problem, self._tolerance, self._solver)
         parts = Components.of(problem.mdp)
         inner_cost = cost[parts.inner_rows]
         rows = parts.inner.best_rows(inner_cost)
@@ -55,7 +62,7 @@ class _Generation:
         error += inner_error
         if parts.count > 1:
             stopping = parts.stopping_costs(gains)
-            values, outer_rows, outer_error = self._total(parts.outer, stopping, outer_rows)
+            values, outer_rows, outer_error = self.total(parts.outer, stopping, outer_rows)
             error += outer_error
         values = values[parts.node[problem.mdp.initial]]
         scale = max(np.abs(values).max(), 1e-3 * np.abs(inner_cost).max())
@@ -63,13 +70,6 @@ class _Generation:
             raise LpFailure("inaccurate", f"its residuals leave an error of up to {error:.2g}")
         policy = parts.join(rows, outer_rows)
         return Answer("ok", values, error, policy, gains=gains, bias=bias, occupation=occupation)
-
-    def cost_with_wait(self, problem: Problem) -> tuple[Array, float]:
-        waiting = problem.waiting
-        assert waiting is not None
-        rows = np.append(routes(waiting, np.array([waiting.states - 1]))[:-1], waiting.rows - 1)
-        wait, _, error = self._total(waiting, np.ones(waiting.rows), rows)
-        return problem.cost_with(wait), error
 
     def _master(self, matrix: csr_array, right: Array, cost: Array) -> tuple[Array, Array]:
         """Solve with scaled columns and costs, then again for what the duals still miss."""
@@ -89,7 +89,9 @@ class _Generation:
                 break
         return solution * stretch, duals
 
-    def _balanced(self, chain: Mdp, cost: Array, group: Array, references: Array) -> tuple[Array, ...]:
+    def _balanced(
+        self, chain: Mdp, cost: Array, group: Array, references: Array
+    ) -> tuple[Array, ...]:
         """The master for one column per state, in which each group's shares sum to 1. That
         constraint takes the place of the balance at the group's reference state."""
         order = np.arange(chain.states)
@@ -126,7 +128,7 @@ class _Generation:
             rows = better
         raise LpFailure("inaccurate", "column generation did not settle")
 
-    def _total(self, mdp: Mdp, cost: Array, rows: Array) -> tuple[Array, Array, float]:
+    def total(self, mdp: Mdp, cost: Array, rows: Array) -> tuple[Array, Array, float]:
         """The least expected cost until the last state. One unit of flow starts in each other."""
         cost = np.append(cost[:-1], 0.0)
         for _ in range(_MOST_ROUNDS):
@@ -136,7 +138,9 @@ class _Generation:
             better, error = _priced(mdp, cost, values, rows, 0.0)
             if np.array_equal(better, rows):
                 # A residual counts once per step, and the same master gives the expected steps.
-                steps = values[:-1] if (cost[:-1] == 1).all() else self._master(matrix, ones, ones)[1]
+                steps = (
+                    values[:-1] if (cost[:-1] == 1).all() else self._master(matrix, ones, ones)[1]
+                )
                 if not np.abs(matrix.T @ steps - 1).max() < 0.5:
                     raise LpFailure("inaccurate", "its flows do not balance")
                 return values, rows, 2 * error * steps.max()

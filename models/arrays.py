@@ -44,7 +44,9 @@ class ArrayModel:
                 raise InputError("reward: its matrices must match those of the transitions.")
             moves = matrix.tocoo()
             earned = _finite(vstack(by_move, format="csr")[moves.row, moves.col], "reward")
-            terms = as_decimals(earned).exact * as_decimals(_finite(moves.data, "transitions")).exact
+            terms = (
+                as_decimals(earned).exact * as_decimals(_finite(moves.data, "transitions")).exact
+            )
             by_row = Rationals.of(_exact(matrix).row_sums(terms))
         else:
             table = _finite(reward, "reward")
@@ -70,7 +72,9 @@ class ArrayModel:
         if s_indices is None:
             full = _floats(Q, "Q")
             if full.ndim != 3 or full.shape != (*reward.shape, len(reward)):
-                raise InputError(f"R and Q have the shapes {reward.shape} and {full.shape}. " + _SHAPES)
+                raise InputError(
+                    f"R and Q have the shapes {reward.shape} and {full.shape}. " + _SHAPES
+                )
             state, action = np.nonzero(reward != -np.inf)
             matrix, reward = csr_array(full[state, action]), reward[state, action]
         else:
@@ -90,7 +94,9 @@ _SHAPES = "Give (n, m) and (n, m, n), or one entry of each per state-action pair
 
 def _listed(values: Any) -> list[Any]:
     if not np.iterable(values) or not (items := list(values)):
-        raise InputError("an array is empty or a single number. Give one entry per state or action.")
+        raise InputError(
+            "an array is empty or a single number. Give one entry per state or action."
+        )
     return items
 
 
@@ -121,7 +127,12 @@ def _exact(matrix: csr_array) -> Matrix:
 
 
 def _require_states(states: Array, count: int, name: str) -> None:
-    if states.dtype.kind not in "iu" or not len(states) or states.min() < 0 or states.max() >= count:
+    if (
+        states.dtype.kind not in "iu"
+        or not len(states)
+        or states.min() < 0
+        or states.max() >= count
+    ):
         raise InputError(f"{name}: give state numbers from 0 to {count - 1}.")
 
 

@@ -9,7 +9,6 @@ from aoecheck.models.naming import held_spans
 from aoecheck.models.support.rationals import Array
 
 BASELINES = ("greedy", "wur", "wur-idle")
-DEFAULT_TAU = 4
 
 
 @dataclass(frozen=True)
@@ -18,7 +17,7 @@ class Baseline:
     `wur-idle` requests nothing while it holds such a segment."""
 
     name: str
-    tau: int = DEFAULT_TAU
+    tau: int = 4
 
     def options(self, kernel: Kernel) -> Array:
         """[memory, pattern]: the option taken."""

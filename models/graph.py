@@ -30,6 +30,10 @@ def reached_from(mdp: Mdp, sources: Array) -> Array:
     return reached_in(state_graph(mdp), sources)
 
 
+def reachable_part(mdp: Mdp) -> Mdp:
+    return mdp.part(np.flatnonzero(reached_from(mdp, mdp.initial)[mdp.row_state]))
+
+
 def leading_to(mdp: Mdp, targets: Array) -> Array:
     return reached_in(state_graph(mdp).T.tocsr(), targets)
 

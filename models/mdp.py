@@ -9,6 +9,10 @@ import numpy as np
 from aoecheck.models.support.rationals import Array, Matrix, Rationals
 
 
+def valuation_text(valuation: Mapping[str, int]) -> str:
+    return f"({', '.join(f'{name}={str(value).lower()}' for name, value in valuation.items())})"
+
+
 @dataclass(frozen=True, eq=False)
 class Mdp:
     """A *row* is a state with one of its actions. A Markov chain has one row per state.
@@ -54,9 +58,12 @@ class Mdp:
         moves = matrix.entries.floats * (matrix.indices != self.entry_state)
         return matrix.row_sums(moves * (size[matrix.indices] + size[self.entry_state]))
 
+    def valuation(self, state: int) -> dict[str, int]:
+        values = {name: column[state].item() for name, column in self.variables.items()}
+        return values or {"state": int(state)}
+
     def state_name(self, state: int) -> str:
-        values = [f"{name}={column[state]}" for name, column in self.variables.items()]
-        return f"({', '.join(values)})" if values else f"state {state}"
+        return valuation_text(self.valuation(state))
 
     def action_name(self, row: int) -> str:
         """The action's label, or else its place among the state's actions."""

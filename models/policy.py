@@ -83,5 +83,7 @@ class Policy:
     def __repr__(self) -> str:
         if self.baseline:
             return f"<Policy {self.baseline.name}, tau {self.baseline.tau}>"
-        kind = f"randomised in {len(self.lotteries)} state(s)" if self.lotteries else "deterministic"
+        kind = (
+            f"randomised in {len(self.lotteries)} state(s)" if self.lotteries else "deterministic"
+        )
         return f"<Policy table, {kind}, unchanging from AoE {self.last_aoe} on>"

@@ -32,6 +32,12 @@ class Sky:
     def visible_masks(self) -> Array:
         return np.array(self.patterns) @ (1 << np.arange(len(self.patterns[0])))
 
+    @cached_property
+    def mixing_slots(self) -> float:
+        """About how long visibility takes to forget where it was."""
+        gaps = np.abs(1 - np.linalg.eigvals(self.floats))
+        return float(1 / gaps[gaps > 1e-14].min(initial=1.0))
+
     def ahead(self, values: Array) -> Array:
         """The expectation over the next pattern, which is the last axis."""
         return values.dot(self.exact.T if values.dtype == object else self._transposed)

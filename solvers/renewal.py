@@ -53,7 +53,9 @@ class Renewal:
         self.would_rest = False  # whether never delivering from the top would cost less
         patterns = kernel.shape[1]
         self._reset_layer = np.repeat(np.minimum(kernel.reset_age, top) - self.first, patterns)
-        self._reset_position = (kernel.reset_memory[:, None] * patterns + np.arange(patterns)).ravel()
+        self._reset_position = (
+            kernel.reset_memory[:, None] * patterns + np.arange(patterns)
+        ).ravel()
         self._resets = np.zeros(len(self._reset_layer))
         self._positions = np.arange(kernel.positions)
         self._stride = np.intp(kernel.positions)

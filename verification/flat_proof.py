@@ -138,7 +138,9 @@ def optimum_proof(
         lower = relaxed.bounds()[1]
         proof = replace(
             actual,
-            value=between(relaxed.bounds()[0] if actual.infinite else actual.value, lower, actual.upper),
+            value=between(
+                relaxed.bounds()[0] if actual.infinite else actual.value, lower, actual.upper
+            ),
             lower=lower,
             below=layered_witness(flat, flat.mdp, cost, relaxed.below, 1, wait),
             reason=None,

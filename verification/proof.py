@@ -34,7 +34,7 @@ class Proof:
     top: int  # the AoE at which the counter was stopped
     below: Witness | None  # None for an infinite AoE
     above: Witness | None
-    occupation: Callable[[], Array] | None = None  # gives [layer, position], up to `top`
+    occupation: Callable[[], Array]  # gives [layer, position], up to `top`
     reason: str | None = None  # why the AoE is infinite
     exact: Fraction | None = None
 

@@ -3,7 +3,7 @@
 import math
 from contextlib import suppress
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -17,6 +17,7 @@ from aoecheck.models.reach import can_deliver
 from aoecheck.models.scenario import Scenario
 from aoecheck.models.size import estimate, least_top
 from aoecheck.models.support.errors import SolverError
+from aoecheck.models.support.rationals import Array
 from aoecheck.solvers.top_layer import Degenerate
 from aoecheck.verification import flat_proof
 from aoecheck.verification.checker.verdicts import is_closed
@@ -29,13 +30,13 @@ _FLOAT_LIMIT = 1e-14
 
 
 class Prover:
-    def __init__(self, scenario: Scenario, tolerance: float) -> None:
-        self.scenario, self.tolerance = scenario, tolerance
+    def __init__(self, scenario: Scenario, tolerance: float, only_flat: bool = False) -> None:
+        self.scenario, self.tolerance, self._only_flat = scenario, tolerance, only_flat
         self.kernel = build_kernel(scenario)
         self._uncapped_top = least_top(scenario.replace(max_age=None))
 
     @cached_property
-    def _hopeless(self) -> str | None:
+    def hopeless(self) -> str | None:
         """Why deliveries end for good under every policy, if they can."""
         hopeless = np.flatnonzero(~can_deliver(self.kernel)[0])
         if not len(hopeless):
@@ -51,7 +52,8 @@ class Prover:
 
     @cached_property
     def _renewal(self) -> RenewalProver:
-        if self._hopeless or closed_classes(csr_array(self.kernel.sky.floats)).max() > 0:
+        several_skies = closed_classes(csr_array(self.kernel.sky.floats)).max() > 0
+        if self._only_flat or self.hopeless or several_skies:
             raise Degenerate("the gain can depend on the state")
         return RenewalProver(self.kernel, self.tolerance)
 
@@ -71,13 +73,17 @@ class Prover:
 
     def uncapped_optimum(self, spare_digits: int = 3) -> Proof:
         top = self._uncapped_top
-        if self._hopeless:
+        if self.hopeless:
             policy = Policy.from_baseline(self.kernel, Baseline("wur"))
-            return Proof(math.inf, math.inf, math.inf, policy, top, None, None, None, self._hopeless)
+            occupation = partial(self._occupation_of, policy)
+            return Proof(*[math.inf] * 3, policy, top, None, None, occupation, self.hopeless)
         with suppress(Degenerate):
             if self._suffices(proof := self._renewal.uncapped(spare_digits)):
                 return proof
         return flat_proof.optimum_proof(self.kernel, top + 1, False, self.tolerance)
+
+    def _occupation_of(self, policy: Policy) -> Array:
+        return self.value_of(policy, capped=False).occupation()
 
     def exact_optimum(self, seconds: float) -> Proof:
         """The optimum as a fraction. The witnesses stay the short ones of the usual proof."""

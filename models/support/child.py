@@ -14,6 +14,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -87,9 +88,8 @@ class Job:
                 os.killpg(self._process.pid, signal.SIGKILL)
             self._process.wait()
 
-    def wait(self, patience: float | None = None) -> Outcome:
-        """Wait until the timeout, or only until `patience` seconds after the start."""
-        limit = self._timeout if patience is None else min(patience, self._timeout)
+    def wait(self) -> Outcome:
+        limit = self._timeout
         with suppress(subprocess.TimeoutExpired):
             self._process.wait(max(0.0, self._started + limit - time.monotonic()))
         code = self._process.poll()
@@ -123,6 +123,15 @@ def run_job(work: str, *arguments: Any, timeout: float) -> Outcome:
         return job.wait()
 
 
+def batch_job(requests: Iterable[tuple[Any, ...]]) -> Iterator[Outcome]:
+    """Several jobs in one process, which saves starting one for each."""
+    for work, *arguments in requests:
+        started = time.monotonic()
+        yield Outcome(
+            list(pkgutil.resolve_name(work)(*arguments)), "ok", time.monotonic() - started
+        )
+
+
 def serve(descriptor: int) -> None:
     """The child's side."""
     timeout, max_bytes = pickle.load(sys.stdin.buffer)
@@ -154,7 +163,12 @@ def _confine(timeout: float, max_bytes: int) -> None:
     with suppress(ValueError, OSError, OverflowError):
         space = max_bytes + _LIBRARY_ADDRESS_SPACE
         resource.setrlimit(resource.RLIMIT_AS, (space, space))
+    with suppress(OSError):
+        Path("/proc/self/oom_score_adj").write_text("1000")
+    die_with_parent()
+
+
+def die_with_parent() -> None:
+    """Only Linux offers this."""
     if sys.platform == "linux":
         ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
-        with suppress(OSError):
-            Path("/proc/self/oom_score_adj").write_text("1000")

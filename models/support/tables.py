@@ -20,7 +20,6 @@ class Table:
 
     header: list[str]
     rows: list[tuple[int, list[str]]]
-    separator: str
 
 
 def read_table(
@@ -32,13 +31,21 @@ def read_table(
     is as long as the header. `expected` describes the header for the error message.
     """
     lines = read_text(path, max_megabytes).split("\n")
-    for position, line in enumerate(lines[:_MOST_TITLE_ROWS]):
+    if (found := find_header(lines, is_header)) is None:
+        raise InputError(f"{path}: no header row found. Start the table with {expected}.")
+    number, header, separator = found
+    return Table(header, _rows(path, "\n".join(lines[number:]), number, header, separator))
+
+
+def find_header(
+    lines: list[str], is_header: Callable[[list[str]], bool]
+) -> tuple[int, list[str], str] | None:
+    """The header's line number, its names, and the separator."""
+    for number, line in enumerate(lines[:_MOST_TITLE_ROWS], 1):
         for separator in _SEPARATORS:
-            header = [column_name(cell) for cell in _split(line, separator)]
-            if is_header(header):
-                body = "\n".join(lines[position + 1 :])
-                return Table(header, _rows(path, body, position + 1, header, separator), separator)
-    raise InputError(f"{path}: no header row found. Start the table with {expected}.")
+            if is_header(header := [column_name(cell) for cell in _split(line, separator)]):
+                return number, header, separator
+    return None
 
 
 def column_name(cell: str) -> str:

@@ -84,7 +84,9 @@ def failure(source: ModelFile, outcome: Outcome) -> AoecheckError:
             "the limit with --max-memory GB."
         )
     if str(signal.strsignal(signal.SIGFPE)) in detail or "ivision by zero" in detail + outcome.log:
-        return InputError(f"{source.path}: a division by zero. Check the constants and each / and mod.")
+        return InputError(
+            f"{source.path}: a division by zero. Check the constants and each / and mod."
+        )
     if "crashed" in detail:
         return SolverError(f"{source.path}: Storm failed: {detail}.")
     return InputError(_explained(source, detail, outcome.log))
@@ -109,4 +111,6 @@ def _explained(source: ModelFile, detail: str, log: str) -> str:
     cause = re.sub(r"Parsing error at \d+:\d+:", "parse error:", cause).rstrip(".")
     if not 0 < line <= len(source.lines):
         return f"{source.path}: {cause}. {remedy}"
-    return f"{source.path}, line {line}: {cause}. {remedy}\n  {source.lines[line - 1].strip()[:200]}"
+    return (
+        f"{source.path}, line {line}: {cause}. {remedy}\n  {source.lines[line - 1].strip()[:200]}"
+    )

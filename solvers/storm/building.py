@@ -7,6 +7,7 @@ from typing import Any
 
 import stormpy
 
+from aoecheck.models.mdp import Mdp
 from aoecheck.models.support.errors import InputError, excerpt
 from aoecheck.solvers.storm.source import ModelFile, mend_mod, unsupported, with_idle_loops
 
@@ -17,6 +18,7 @@ class Built:
     def __init__(self, source: ModelFile, properties: Sequence[str], exact: bool) -> None:
         self.source, self.exact = source, exact
         self.number = stormpy.Rational if exact else float
+        self.sums_checked = source.format in ("prism", "jani")
         path = Path(f"model.{source.format}")
         path.write_bytes(source.content)
         self.description = self.parsed = _parse(source, path)
@@ -26,7 +28,7 @@ class Built:
         else:
             self._set_constants()
             _require_initial_values_in_range(self.description)
-            self.model = stormpy.build_model[self.number](self.description, options=self._options())
+            self.model = self._explore()
         kind = self.model.model_type.name
         if kind not in ("MDP", "DTMC"):
             raise unsupported(kind)
@@ -59,13 +61,29 @@ class Built:
             self.description, self.source.constants, self.properties
         )
 
-    def _options(self) -> Any:
+    def _explore(self) -> Any:
+        try:
+            return self._build(checked=True)
+        except RuntimeError as error:
+            if self.exact or "(actually sum to 1)" not in str(error):
+                raise
+        # In floats, Storm's check of synchronised commands trips over its own rounding. Without
+        # it, values out of range must be caught here, and the rows' sums by the caller.
+        self.sums_checked = False
+        model = self._build(checked=False)
+        labels = model.labeling
+        if labels.contains_label("out_of_bounds") and list(labels.get_states("out_of_bounds")):
+            raise InputError("an update leaves a variable's range. Widen it, or guard the update.")
+        return model
+
+    def _build(self, checked: bool) -> Any:
         # A second formula keeps Storm from cutting the model short at a single one's target.
         formulas = [*self.properties, *stormpy.parse_properties("true; true")]
         options = stormpy.BuilderOptions(formulas, build_full=True)
         options.set_build_choice_origins(False)
-        options.set_exploration_checks()
-        return options
+        options.set_exploration_checks(checked)
+        options.set_add_out_of_bounds_state(not checked)
+        return stormpy.build_model[self.number](self.description, options=options)
 
     def deadlocks(self) -> list[int]:
         labels = self.model.labeling
@@ -89,12 +107,11 @@ class Built:
             for state in deadlocks:
                 rewards.set_state_reward(state, kept.get_state_reward(state))
 
-    def deadlock_warnings(self) -> list[str]:
+    def deadlock_warnings(self, mdp: Mdp) -> list[str]:
         deadlocks = self.deadlocks()
         return [
-            f"{len(deadlocks)} deadlock state(s), such as "
-            f"{' '.join(self.model.state_valuations.to_string(state).split())}, were given a "
-            "self-loop that earns the state's reward and no action reward."
+            f"{len(deadlocks):,} deadlock state(s), such as {excerpt(mdp.state_name(state), 120)}, "
+            "were given a self-loop that earns the state's reward and no action reward."
             for state in deadlocks[:1]
         ]
 
@@ -115,7 +132,7 @@ def _parse_property(text: str, description: Any) -> Any:
         cause = re.sub(r"^\w+Exception: |,? here:.*", "", str(error), flags=re.DOTALL)
         raise InputError(
             f"the property {excerpt(text, 100)} cannot be read: {' '.join(cause.split())} "
-            "Check its names, and its form against one such as R{\"cost\"}min=? [LRA]."
+            'Check its names, and its form against one such as R{"cost"}min=? [LRA].'
         ) from None
     if len(parsed) != 1:
         raise InputError(f"{excerpt(text, 100)} must be exactly one property.")

@@ -32,7 +32,7 @@ def load_job(source: ModelFile, query: str | None, choose: bool, exact: bool) ->
     elif choose:
         name, query = _obvious_query(built)
         reward = _named_reward(mdp, broken, name)
-    warnings += built.deadlock_warnings()
+    warnings += built.deadlock_warnings(mdp)
     identity = {"sha256": source.sha256, "constants": source.constants, "query": query}
     identity["numbers"] = "exact" if built.exact else "float"
     if not built.exact:
@@ -147,7 +147,9 @@ def states_where(built: Built, formula: Any) -> Array:
     return np.isin(np.arange(built.model.nr_states), list(truth))
 
 
-def _objective(built: Built, mdp: Mdp, broken: dict[str, str], query: str) -> tuple[Rationals, bool]:
+def _objective(
+    built: Built, mdp: Mdp, broken: dict[str, str], query: str
+) -> tuple[Rationals, bool]:
     formula, logic = built.properties[0].get_raw_formula(), stormpy.logic
     is_share = isinstance(formula, logic.LongRunAverageOperatorFormula)
     is_reward = formula.is_reward_operator_formula and isinstance(
@@ -170,7 +172,10 @@ def _objective(built: Built, mdp: Mdp, broken: dict[str, str], query: str) -> tu
 
 def _obvious_query(built: Built) -> tuple[str, str]:
     """Our own "aoe"; or the only reward, if there is no choice to make or it is named a cost."""
-    names, is_chain = sorted(built.model.reward_models), built.model.nr_choices == built.model.nr_states
+    names, is_chain = (
+        sorted(built.model.reward_models),
+        built.model.nr_choices == built.model.nr_states,
+    )
 
     def queries(name: str) -> list[str]:
         operator = f'R{{"{name}"}}' if name else "R"

@@ -50,7 +50,9 @@ def scenario_job(
         wait = _least_wait(model)
         cost += np.maximum(wait - 1, 0.0)[shape.row_state]
         error = 2 * _WAIT_PRECISION * wait.max()
-    answer = _constrained(model, cost, list(map(by_row, budgets))) if budgets else _least(model, cost)
+    answer = (
+        _constrained(model, cost, list(map(by_row, budgets))) if budgets else _least(model, cost)
+    )
     yield replace(answer, precision=answer.precision + error)
 
 
@@ -94,7 +96,9 @@ def _least(model: Any, cost: Array) -> Answer:
         return Answer("inaccurate", detail="Storm's answer is not a number")
     if schedules:
         scheduler = result.get_scheduler()
-        places = [scheduler.get_choice(s).get_deterministic_choice() for s in range(model.nr_states)]
+        places = [
+            scheduler.get_choice(s).get_deterministic_choice() for s in range(model.nr_states)
+        ]
         rows = np.array(model.nondeterministic_choice_indices[:-1]) + places
     return Answer("ok", sign * (values - shift), _PRECISION * np.abs(values).max(), rows)
 

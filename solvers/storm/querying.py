@@ -40,11 +40,13 @@ def query_job(source: ModelFile, properties: Sequence[str], exact: bool) -> Iter
     built = Built(source, [text for part in parts for text in part[:2]], exact)
     built.restore_deadlock_rewards()
     shape = layout(built.model)
-    if built.description is None:
+    if not built.sums_checked:
         stochastic(extract(built)[0])
-    yield built.deadlock_warnings(), shape.states
+    yield built.deadlock_warnings(shape), shape.states
     for number, (text, _, aggregate) in enumerate(parts):
-        formula, where = (p.get_raw_formula() for p in built.properties[2 * number : 2 * number + 2])
+        formula, where = (
+            p.get_raw_formula() for p in built.properties[2 * number : 2 * number + 2]
+        )
         try:
             _require_sound_rewards(built, formula)
         except NeedsExact:
@@ -91,7 +93,9 @@ def _values(built: Built, formula: Any, states: list[int], text: str) -> list[An
 
 
 def _number(value: Any) -> float:
-    return float(value) if isinstance(value, float) or "inf" in str(value) else float(mpq(str(value)))
+    return (
+        float(value) if isinstance(value, float) or "inf" in str(value) else float(mpq(str(value)))
+    )
 
 
 def _require_sound_rewards(built: Built, formula: Any) -> None:

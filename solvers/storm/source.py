@@ -111,7 +111,9 @@ def mend_mod(text: str) -> str:
             if depth < 0:
                 break
         if depth < 0 and comma:
-            a, b = (" ".join(part.split()) for part in (text[call.end() : comma], text[comma + 1 : end]))
+            a, b = (
+                " ".join(part.split()) for part in (text[call.end() : comma], text[comma + 1 : end])
+            )
             newlines = "\n" * text.count("\n", call.start(), end)
             spelt = f"(({a})-({b})*floor(({a})/({b}))){newlines}"
             text = text[: call.start()] + spelt + text[end + 1 :]

@@ -1,1 +1,1 @@
-"""One module per command: its flags, and how its result is printed."""
+"""The commands: their flags, and how results are printed. The work is done in `api`."""

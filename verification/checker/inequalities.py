@@ -64,7 +64,9 @@ def lower_bound(rules: Rules, cost: Cost, values: Values, plan: Plan | None) -> 
                     extra += p * cost.of_delivery(delivered) if delivered else 0
                 residual += chance * (next_bias(position, action, layers) + extra)
 
-            def place(index: Any, at: Position = position, rows: Any = layers, how: str = label) -> str:
+            def place(
+                index: Any, at: Position = position, rows: Any = layers, how: str = label
+            ) -> str:
                 return f"{state_name(*at, first + rows[index])} under {how}"
 
             if residual.min() == MISSING:

@@ -7,9 +7,11 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 
+from aoecheck.models.budgets import Budget, require_for_model
+from aoecheck.models.general import GeneralModel
 from aoecheck.models.mdp import Mdp
 from aoecheck.models.strategy import Strategy
-from aoecheck.models.support.rationals import Array, Rationals
+from aoecheck.models.support.rationals import Array
 from aoecheck.verification.checker.claims import OBJECTIVE
 from aoecheck.verification.checker.fields import chances, field, vector
 from aoecheck.verification.checker.verdicts import Refuted
@@ -52,11 +54,11 @@ def _repeatable(mdp: Mdp) -> Array:
 
 
 class ModelSubject:
-    def __init__(
-        self, mdp: Mdp, cost: Rationals, budgets: Mapping[str, Rationals], maximise: bool
-    ) -> None:
-        self.mdp, self.maximise, self.budgets = mdp, maximise, list(budgets)
-        self._costs = {OBJECTIVE: cost, **budgets}
+    def __init__(self, model: GeneralModel, budgets: list[Budget]) -> None:
+        require_for_model(budgets, model.mdp)
+        self.mdp, self.maximise = model.mdp, model.maximise
+        self.budgets = [budget.name for budget in budgets]
+        self._costs = {OBJECTIVE: model.cost, **{b.name: b.cost(model.mdp) for b in budgets}}
 
     def bound(
         self, weights: Mapping[str, Any], witness: Any, policy: Any, sign: int

@@ -48,21 +48,22 @@ def bounds_of(record: Any) -> tuple[Any, Any]:
     return lower, upper
 
 
-def check(certificate: dict[str, Any], rebuild: Callable[[dict[str, Any]], Subject]) -> None:
-    """Return if the certificate proves its claim. `rebuild` gives the model of a model file."""
+def check(certificate: dict[str, Any], subject_of: Callable[[dict[str, Any]], Subject]) -> None:
+    """Return if the certificate proves its claim about the subject, and raise `Refuted` if not."""
     try:
-        if "scenario" in certificate:
-            _check_scenario(certificate)
+        subject = subject_of(certificate)
+        if isinstance(subject, ScenarioSubject):
+            _check_scenario(certificate, subject)
         else:
-            _check_model(certificate, rebuild(certificate))
+            _check_model(certificate, subject)
     except InputError:
         raise
     except (TypeError, ValueError, IndexError, KeyError, AttributeError, OverflowError) as error:
         raise InputError(f"a witness has the wrong shape ({error})") from None
 
 
-def _check_scenario(certificate: dict[str, Any]) -> None:
-    subject, ends = ScenarioSubject(certificate), bounds_of(certificate)
+def _check_scenario(certificate: dict[str, Any], subject: ScenarioSubject) -> None:
+    ends = bounds_of(certificate)
     if ends[0] != math.inf or certificate["claim"] == "infeasible":
         check_bounds(subject, certificate, [ends])
         return

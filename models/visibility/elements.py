@@ -1,0 +1,107 @@
+"""Orbital elements, from a TLE or from an OMM in JSON, CSV, XML or KVN. Needs Skyfield."""
+
+import io
+import json
+import re
+from typing import Any
+from xml.etree.ElementTree import ParseError
+
+from sgp4 import omm
+from sgp4.io import compute_checksum
+from skyfield.api import EarthSatellite
+
+from aoecheck.models.support.errors import InputError, excerpt
+from aoecheck.models.support.files import PathLike, read_text
+from aoecheck.models.support.tables import read_table
+
+_MAX_MEGABYTES = 32
+_TLE_LENGTH = 69
+_OPTIONAL = {"OBJECT_ID": "", "CLASSIFICATION_TYPE": "U", "NORAD_CAT_ID": 0, "EPHEMERIS_TYPE": 0}
+_OPTIONAL |= dict.fromkeys(
+    ("ELEMENT_SET_NO", "REV_AT_EPOCH", "MEAN_MOTION_DOT", "MEAN_MOTION_DDOT"), 0
+)
+
+
+def read_satellite(path: PathLike, wanted: str | None, timescale: Any) -> Any:
+    text = read_text(path, _MAX_MEGABYTES).replace("\u00a0", " ").strip()
+    try:
+        if "MEAN_MOTION" in text.upper():
+            found = [_from_omm(fields, timescale) for fields in _omm_records(path, text)]
+        else:
+            found = _from_tle(path, text, timescale)
+    except InputError:
+        raise
+    except (KeyError, ValueError, TypeError, AttributeError, ParseError) as error:
+        cause = f"{error} is missing" if isinstance(error, KeyError) else error
+        raise InputError(
+            f"{path}: the elements cannot be read ({cause}). Download them again."
+        ) from None
+    names = [satellite.name or str(satellite.model.satnum) for satellite in found]
+    if wanted:
+        found = [
+            s
+            for s in found
+            if wanted.casefold() in ((s.name or "").casefold(), str(s.model.satnum))
+        ]
+    if len(found) != 1:
+        listed = f" among {excerpt(', '.join(names), 100)}" if names else ""
+        remedy = "Pick one with --satellite NAME." if names else "Give a TLE or an OMM."
+        raise InputError(
+            f"{path}: {len(found)} matching element sets{listed}, but one is needed. {remedy}"
+        )
+    return found[0]
+
+
+def _from_tle(path: PathLike, text: str, timescale: Any) -> list[Any]:
+    lines = [(n, line.strip()) for n, line in enumerate(text.split("\n"), 1) if line.strip()]
+    found = []
+    for index, (number, line) in enumerate(lines):
+        if not re.match(r"1 +\w{1,5}[UCS ]", line):
+            continue
+        pair = lines[index : index + 2]
+        if len(pair) < 2 or not pair[1][1].startswith("2 ") or pair[1][1][2:7] != line[2:7]:
+            raise InputError(
+                f"{path}, line {number}: its line 2 does not follow it. Copy both lines."
+            )
+        for place, content in pair:
+            if len(content) != _TLE_LENGTH:
+                raise InputError(
+                    f"{path}, line {place}: {len(content)} characters, where a TLE line has "
+                    f"{_TLE_LENGTH} with its checksum. Copy it again, keeping every space."
+                )
+            if str(compute_checksum(content)) != content[-1]:
+                raise InputError(
+                    f"{path}, line {place}: the checksum is {content[-1]}, but the line adds up to "
+                    f"{compute_checksum(content)}. It was damaged; copy it again."
+                )
+        before = lines[index - 1][1] if index else ""
+        name = None if len(before) == _TLE_LENGTH else before.removeprefix("0 ") or None
+        found.append(EarthSatellite(line, pair[1][1], name, timescale))
+    return found
+
+
+def _omm_records(path: PathLike, text: str) -> list[dict[str, Any]]:
+    if text[0] in "[{":
+        records = json.loads(text)
+        return records if isinstance(records, list) else [records]
+    if text[0] == "<":
+        return list(omm.parse_xml(io.StringIO(text)))
+    if re.search(r"^\s*MEAN_MOTION\s*=", text, re.MULTILINE):
+        blocks = (block for block in text.split("CCSDS_OMM_VERS") if "MEAN_MOTION" in block)
+        return [dict(re.findall(r"^\s*(\w+) *= *([^\[\n]*)", b, re.MULTILINE)) for b in blocks]
+    table = read_table(
+        path, lambda header: "mean_motion" in header, "the OMM's keys", _MAX_MEGABYTES
+    )
+    return [
+        {
+            key.upper(): re.sub(r"(?<=\d),(?=\d)", ".", cell)
+            for key, cell in zip(table.header, row, strict=True)
+        }
+        for _, row in table.rows
+    ]
+
+
+def _from_omm(record: dict[str, Any], timescale: Any) -> Any:
+    fields = _OPTIONAL | {k: str(v).strip() for k, v in record.items() if v not in (None, "")}
+    epoch = str(fields["EPOCH"]).removesuffix("Z").replace(" ", "T")
+    return EarthSatellite.from_omm(timescale, fields | {"EPOCH": epoch + ".0" * ("." not in epoch)})

@@ -1,0 +1,5 @@
+"""`python -m aoecheck`."""
+
+from aoecheck.cli import main
+
+main()

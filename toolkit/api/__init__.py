@@ -1,0 +1,1 @@
+"""The public functions, one per command. The package root re-exports them."""

@@ -1,0 +1,91 @@
+"""From what users pass to what the lower layers take."""
+
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from aoecheck.models import scenario_file
+from aoecheck.models.arrays import ArrayModel
+from aoecheck.models.general import GeneralModel
+from aoecheck.models.scenario import Scenario
+from aoecheck.models.support.decimals import positive_number
+from aoecheck.models.support.errors import InputError, excerpt
+from aoecheck.models.support.files import PathLike, require_writable
+from aoecheck.solvers.storm.adapter import load_model
+from aoecheck.solvers.storm.source import FORMATS, ModelFile, read_model
+
+Source = Scenario | ModelFile | ArrayModel | PathLike
+Constants = str | Mapping[str, Any] | None
+_LEAST_TOLERANCE = 1e-15
+_PLOT_SUFFIXES = (".png", ".pdf", ".svg")
+
+
+def load(path: PathLike) -> Any:
+    """Read a scenario (`.toml`), or a model file to pass to the other functions."""
+    suffix = Path(path).suffix.lower()
+    if suffix == ".toml":
+        return scenario_file.load(path)
+    if suffix in FORMATS:
+        return read_model(path)
+    raise InputError(
+        f"{path}: unknown kind of file. Give a scenario (.toml) or a model ({', '.join(FORMATS)})."
+    )
+
+
+def resolve(
+    source: Source, query: str | None = None, constants: Constants = None
+) -> Scenario | ModelFile | ArrayModel:
+    subject = load(source) if isinstance(source, str | os.PathLike) else source
+    if isinstance(subject, ModelFile):
+        return subject.with_constants(constants)
+    if not isinstance(subject, Scenario | ArrayModel):
+        raise InputError(f"{excerpt(source)} is not a Scenario, an ArrayModel or a file's path.")
+    if query or constants:
+        raise InputError(
+            "--query and --const are for model files. Change a scenario with --set, and ask other "
+            "questions of it with `aoecheck query`."
+        )
+    return subject
+
+
+def resolve_scenario(source: Source, command: str) -> Scenario:
+    if not isinstance(scenario := resolve(source), Scenario):
+        raise InputError(
+            f"`{command}` takes a scenario (.toml), not a model. Try `solve` or `verify`."
+        )
+    return scenario
+
+
+def build(
+    subject: ModelFile | ArrayModel, query: str | None, seconds: float, choose: bool = True
+) -> GeneralModel:
+    if isinstance(subject, ArrayModel):
+        return subject._model
+    return load_model(subject, query, seconds, choose)
+
+
+def checked_tolerance(tolerance: float) -> float:
+    if not _LEAST_TOLERANCE <= (value := float(positive_number(tolerance, "--tolerance"))) < 1:
+        raise InputError(f"--tolerance: {tolerance} must be from {_LEAST_TOLERANCE} to below 1.")
+    return value
+
+
+def checked_timeout(timeout: float | None, default: float) -> float:
+    return default if timeout is None else float(positive_number(timeout, "--timeout"))
+
+
+def require_outputs(
+    *outputs: PathLike | None, plots: Sequence[PathLike | None] = (), inputs: Sequence[Any] = ()
+) -> None:
+    """Refuse before the work starts a path that cannot be written, or would destroy a file in use."""
+    for path in filter(None, plots):
+        if Path(path).suffix.lower() not in _PLOT_SUFFIXES:
+            raise InputError(f"{path}: a plot's name must end in {', '.join(_PLOT_SUFFIXES)}.")
+    paths = (item.path if isinstance(item, ModelFile) else item for item in inputs)
+    used = {Path(path).resolve() for path in paths if isinstance(path, str | os.PathLike)}
+    for path in filter(None, (*outputs, *plots)):
+        require_writable(path)
+        if Path(path).resolve() in used:
+            raise InputError(f"{path}: is also an input or another output. Choose another name.")
+        used.add(Path(path).resolve())

@@ -1,0 +1,59 @@
+"""The `aoecheck` command."""
+
+import os
+import signal
+from typing import Annotated
+
+import typer
+
+import aoecheck
+from aoecheck.commands import models, passes, solving, studies
+
+app = typer.Typer(
+    help="Find the best way to run a satellite quantum repeater, and prove the answer.",
+    epilog="Exit status: 0 done or verified, 1 refuted, 2 bad input, 3 inconclusive.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,  # Rich's help takes longer to import than all the rest of `--help`.
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+for command in (
+    solving.verify,
+    solving.solve,
+    solving.evaluate,
+    solving.check,
+    models.export,
+    models.query,
+    models.structure,
+    studies.explain,
+    passes.simulate,
+    studies.sweep,
+    studies.frontier,
+    studies.paper,
+    passes.fit,
+):
+    app.command()(command)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(aoecheck.__version__)
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    pass
+
+
+def main() -> None:
+    # Our matrices are small or sparse, so more threads would only take time from Storm and the LP.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    app(prog_name="aoecheck")

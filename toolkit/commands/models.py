@@ -1,0 +1,99 @@
+"""`export`, `query` and `structure`."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+import aoecheck
+from aoecheck import defaults
+from aoecheck.commands import options as o
+from aoecheck.commands.output import run
+
+
+def export(
+    source: o.Input,
+    output: Annotated[
+        Path,
+        Option(
+            "--output", "-o", metavar="FILE", help="A .prism, .jani, .drn, .umb, .lp or .mps file."
+        ),
+    ],
+    policy: Annotated[
+        str | None, Option(metavar="NAME|FILE", help="Write the Markov chain under this policy.")
+    ] = None,
+    settings: o.Settings = None,
+    tau: o.Tau = defaults.TAU,
+    query: o.Query = None,
+    constants: o.Constants = None,
+    timeout: o.Timeout = None,
+    max_memory: o.MaxMemory = None,
+    json: o.Json = False,
+) -> None:
+    """Write the model, or its linear program, for other tools."""
+    run(
+        lambda: aoecheck.export(
+            o.source_with(source, settings),
+            output,
+            policy=policy,
+            tau=tau,
+            query=query,
+            constants=o.joined(constants),
+            timeout=timeout,
+            max_memory=max_memory,
+        ),
+        json,
+    )
+
+
+def query(
+    source: o.Input,
+    properties: Annotated[
+        list[str], Argument(metavar="PROPERTY...", help="Properties, or .props files.")
+    ],
+    settings: o.Settings = None,
+    constants: o.Constants = None,
+    timeout: o.Timeout = None,
+    max_memory: o.MaxMemory = None,
+    json: o.Json = False,
+) -> None:
+    """Check any Storm property. Long-run averages come with proved bounds."""
+    run(
+        lambda: aoecheck.query(
+            o.source_with(source, settings),
+            *properties,
+            constants=o.joined(constants),
+            timeout=timeout,
+            max_memory=max_memory,
+        ),
+        json,
+    )
+
+
+def structure(
+    source: o.Input,
+    settings: o.Settings = None,
+    query: o.Query = None,
+    constants: o.Constants = None,
+    policy_out: Annotated[
+        Path | None, Option(metavar="FILE", help="Write the policy with two classes, if any.")
+    ] = None,
+    timeout: o.Timeout = None,
+    max_memory: o.MaxMemory = None,
+    json: o.Json = False,
+) -> None:
+    """Decide whether the MDP is unichain.
+
+    Also gives its end components and its period.
+    """
+    run(
+        lambda: aoecheck.structure(
+            o.source_with(source, settings, policy_out),
+            query=query,
+            constants=o.joined(constants),
+            policy_out=policy_out,
+            timeout=timeout,
+            max_memory=max_memory,
+        ),
+        json,
+    )

@@ -1,0 +1,144 @@
+"""Arguments and flags that several commands share."""
+
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+import aoecheck
+from aoecheck.models.support.errors import InputError, excerpt
+
+INPUT_HELP = "A scenario (.toml), or a model (.prism, .nm, .pm, .jani, .drn, .umb)."
+
+
+def _file(help_text: str, *names: str) -> Any:
+    return Option(*names, metavar="FILE", help=help_text)
+
+
+def _number(metavar: str, help_text: str) -> Any:
+    return Option(metavar=metavar, help=help_text)
+
+
+Input = Annotated[Path, Argument(metavar="INPUT", help=INPUT_HELP)]
+ScenarioFile = Annotated[Path, Argument(metavar="SCENARIO", help="A scenario (.toml).")]
+Settings = Annotated[
+    list[str] | None,
+    Option(
+        "--set", metavar="KEY=VALUE", help="Set a scenario key, such as p_link=0.5 or max_age=none."
+    ),
+]
+Query = Annotated[
+    str | None,
+    Option(metavar="PROPERTY", help="A model's objective, such as 'R{\"cost\"}min=? [LRA]'."),
+]
+Constants = Annotated[
+    list[str] | None, Option("--const", metavar="K=2,N=3", help="A model's undefined constants.")
+]
+Tolerance = Annotated[float, _number("X", "The widest relative gap between the bounds.")]
+Timeout = Annotated[float | None, _number("SECONDS", "The time limit for each method.")]
+MaxMemory = Annotated[
+    float | None, _number("GB", "The memory limit; by default half the machine's.")
+]
+Json = Annotated[bool, Option("--json", help="Print one JSON object.")]
+PolicyName = Annotated[
+    str, Option(metavar="NAME|FILE", help="greedy, wur, wur-idle, optimal, or a CSV table.")
+]
+Tau = Annotated[int, _number("AGE", "The oldest link that wur and wur-idle keep.")]
+Seed = Annotated[int, _number("N", "The simulation's seed.")]
+PolicyOut = Annotated[Path | None, _file("Write the policy as CSV.")]
+Certificate = Annotated[Path | None, _file("Write the proof, for `aoecheck check`.")]
+Plot = Annotated[Path | None, _file("Write a plot (.png, .pdf or .svg).")]
+LpSolver = Annotated[
+    str | None, Option(metavar="NAME", help="An installed PuLP solver; by default HiGHS.")
+]
+
+Objective = Annotated[
+    str, Option(metavar="aoe|rate", help="The least AoE, or the most deliveries.")
+]
+MaxAttempts = Annotated[float | None, _number("X", "Budget: link requests per slot.")]
+MinRate = Annotated[float | None, _number("X", "Budget: deliveries per slot.")]
+MinFidelity = Annotated[float | None, _number("X", "Budget: mean fidelity at delivery.")]
+MaxViolation = Annotated[
+    list[str] | None,
+    Option(metavar="AGE:P", help="Budget: the share of slots with an AoE above AGE."),
+]
+AtMost = Annotated[
+    list[str] | None, Option(metavar="REWARD=X", help="Budget: a model's reward, at most.")
+]
+AtLeast = Annotated[
+    list[str] | None, Option(metavar="REWARD=X", help="Budget: a model's reward, at least.")
+]
+
+DateOrder = Annotated[
+    str | None, Option(metavar="dmy|mdy|ymd", help="How to read dates such as 01/02/2030.")
+]
+Timezone = Annotated[
+    str | None, Option(metavar="ZONE", help="The zone of times that name none; by default UTC.")
+]
+TimeUnit = Annotated[
+    str | None, Option(metavar="ms|s|min|h|days", help="The unit of times given as numbers.")
+]
+StationNames = Annotated[
+    str | None,
+    Option("--stations", metavar="A,B", help="The file's stations, in the order of the links."),
+]
+
+
+def source_with(path: Path | None, settings: list[str] | None, *outputs: Path | None) -> Any:
+    """The input with its `--set` changes, or else its path; with no path, the default scenario."""
+    from aoecheck.api.inputs import require_outputs
+    from aoecheck.models.scenario import default_scenario
+    from aoecheck.models.scenario_file import parse_settings
+
+    if not settings:
+        return path
+    require_outputs(*outputs, inputs=[path])
+    scenario = aoecheck.load(path) if path else default_scenario()
+    if not isinstance(scenario, aoecheck.Scenario):
+        raise InputError("--set is for scenarios. Give a model's constants with --const.")
+    changes = parse_settings(settings)
+    try:
+        return scenario.replace(**changes)
+    except InputError as error:
+        raise InputError(f"--set: {error}") from None
+
+
+def joined(constants: list[str] | None) -> str | None:
+    return ",".join(constants) if constants else None
+
+
+def split_names(names: str | None) -> list[str] | None:
+    return [name.strip() for name in names.split(",")] if names else None
+
+
+def pairs(texts: Iterable[str] | None, flag: str, example: str) -> dict[str, Any]:
+    found: dict[str, Any] = {}
+    for text in texts or ():
+        name, equals, value = text.partition("=")
+        if not equals or name.strip() in found:
+            raise InputError(
+                f"{flag} {excerpt(text)}: give each name once, as in {flag} {example}."
+            )
+        found[name.strip()] = value
+    return found
+
+
+def budgets(
+    max_attempts: float | None,
+    min_rate: float | None,
+    min_fidelity: float | None,
+    max_violation: list[str] | None,
+    at_most: list[str] | None,
+    at_least: list[str] | None,
+) -> dict[str, Any]:
+    if len(max_violation or ()) > 1:
+        raise InputError("--max-violation can be given once. Keep the one that matters most.")
+    return {
+        "max_attempts": max_attempts,
+        "min_rate": min_rate,
+        "min_fidelity": min_fidelity,
+        "max_violation": max_violation[0] if max_violation else None,
+        "at_most": pairs(at_most, "--at-most", "energy=2.5"),
+        "at_least": pairs(at_least, "--at-least", "jobs=0.1"),
+    }

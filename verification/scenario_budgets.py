@@ -1,0 +1,96 @@
+"""Budgets on a scenario, capped or not."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from aoecheck.models.budgets import Budget, with_budget_rewards
+from aoecheck.models.components import Components
+from aoecheck.models.flat import Flat, flatten
+from aoecheck.models.size import estimate
+from aoecheck.models.strategy import Strategy
+from aoecheck.models.support.rationals import Array, Rationals
+from aoecheck.solvers.policy_iteration import Solution
+from aoecheck.verification.budget_proof import (
+    BudgetProof,
+    Setting,
+    nearest,
+    prove_with_budgets,
+    shifted_bound,
+)
+from aoecheck.verification.certificate import Achieved
+from aoecheck.verification.checker.claims import OBJECTIVE
+from aoecheck.verification.checker.verdicts import is_closed
+from aoecheck.verification.flat_proof import layered_witness, stuck_state, waits
+from aoecheck.verification.proof import Witness
+from aoecheck.verification.prover import Prover
+
+# With no cap, the top stops doubling at this size, and the gap is reported.
+_MOST_TRANSITIONS = 2_500_000
+
+
+@dataclass(frozen=True, eq=False)
+class _ScenarioSetting(Setting):
+    flat: Flat
+    for_rate: bool
+    wait: Array | None  # set for an AoE with no cap
+
+    def bound(
+        self, cost: Rationals, is_priced: bool, start: Solution | None
+    ) -> tuple[Any, Witness]:
+        least, witness = super().bound(cost, is_priced, start)
+        wait = self.wait if is_priced else None
+        return least, layered_witness(self.flat, self.flat.mdp, cost, witness, 1, wait)
+
+    def assess(
+        self, strategy: Strategy, budgets: Sequence[Budget]
+    ) -> tuple[dict[str, Any], Achieved]:
+        chain, policy = self.flat.under(strategy), self.flat.policy(strategy)
+        costs = {budget.name: budget.cost(chain.mdp, strict=True) for budget in budgets}
+        bounds, witnesses, wait = {OBJECTIVE: math.inf}, {}, None
+        if self.wait is None or not stuck_state(chain):
+            wait = None if self.wait is None else waits(chain)[1]
+            costs[OBJECTIVE] = _objective(chain, self.for_rate, wait)
+        parts = Components.of(chain.mdp)
+        for name, cost in costs.items():
+            bounds[name], witness = shifted_bound(parts, cost, -1)
+            slope = wait if name == OBJECTIVE else None
+            witnesses[name] = layered_witness(chain, chain.mdp, cost, witness, -1, slope)
+        return bounds, Achieved(policy, witnesses)
+
+
+def _objective(flat: Flat, for_rate: bool, wait: Array | None) -> Rationals:
+    return -flat.mdp.rewards["deliveries"] if for_rate else flat.cost(wait)
+
+
+def prove_scenario_budgets(
+    prover: Prover, budgets: list[Budget], for_rate: bool
+) -> tuple[BudgetProof, Flat]:
+    """With an infinite unconstrained optimum, only the budgets' feasibility is meaningful."""
+    scenario, top, has_tail = prover.scenario, prover.scenario.max_age, False
+    if top is None:
+        free = prover.uncapped_optimum(spare_digits=1)
+        top = max([free.top, *(budget.age + 2 for budget in budgets if budget.age is not None)])
+        has_tail = not for_rate and not free.infinite
+    while True:
+        flat = with_budget_rewards(flatten(prover.kernel, top), budgets)
+        parts, wait = Components.of(flat.mdp), waits(flat)[0] if has_tail else None
+        if _fidelity_is_out_of_reach(flat, parts, budgets):
+            return BudgetProof(*[math.inf] * 3, None, nearest=nearest(parts, budgets)), flat
+        setting = _ScenarioSetting(parts, _objective(flat, for_rate, wait), flat, for_rate, wait)
+        proof = prove_with_budgets(setting, budgets, prover.tolerance)
+        top *= 2
+        size = estimate(scenario)
+        can_grow = size.flat_transitions(top) <= _MOST_TRANSITIONS and size.fits_flat(top)
+        if not (has_tail and can_grow) or is_closed(proof.lower, proof.upper, prover.tolerance):
+            return proof, flat
+
+
+def _fidelity_is_out_of_reach(flat: Flat, parts: Components, budgets: list[Budget]) -> bool:
+    """Never delivering keeps any fidelity budget on paper, but is not what anyone asks for."""
+    delivering = parts.inside & (flat.mdp.rewards["deliveries"].floats > 0)
+    return any(
+        budget.per and delivering.any() and (budget.cost(flat.mdp)[delivering].exact > 0).all()
+        for budget in budgets
+    )

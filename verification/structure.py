@@ -1,0 +1,206 @@
+"""Whether every policy has a single recurrent class.
+
+A state that no policy can avoid proves it, and a policy with two recurrent classes refutes it.
+Deciding it is NP-hard in general, so the search is limited and may end undecided. Arrays find
+the evidence, and networkx then confirms it on the state-action graph.
+"""
+
+import math
+import time
+from dataclasses import dataclass, field
+from typing import Any
+
+import networkx as nx
+import numpy as np
+from scipy.sparse.csgraph import dijkstra
+
+from aoecheck.models.components import Components
+from aoecheck.models.graph import Avoidance, reachable_part, recurrent_classes, state_graph
+from aoecheck.models.mdp import Mdp, valuation_text
+from aoecheck.models.policy import Policy
+from aoecheck.models.strategy import Strategy
+from aoecheck.models.support.progress import progress
+from aoecheck.models.support.rationals import Array
+from aoecheck.models.support.results import NOT_IN_JSON, Result, Section
+
+_SEARCH_SECONDS = 3.0
+_MOST_CANDIDATES = 50
+_MOST_NETWORKX_EDGES = 1_000_000
+_MOST_LISTED = 10
+_MOST_LISTED_STATES = 200
+
+
+@dataclass(frozen=True, repr=False, kw_only=True)
+class Structure(Result):
+    """`unichain` is None when undecided. `period` is that of the graph of all actions, which
+    divides every policy's; `optimal_period` is that of the optimal policy found."""
+
+    unichain: bool | None
+    reason: str
+    witness: dict[str, int] | None
+    recurrent_classes: tuple[dict[str, Any], ...]  # of `policy`; only the first few are listed
+    confirmed_by_networkx: bool
+    states: int
+    end_components: int
+    transient_states: int
+    period: int
+    optimal_period: int | None = None
+    warnings: tuple[str, ...] = ()
+    policy: Policy | Strategy | None = field(default=None, metadata=NOT_IN_JSON)
+
+    def _sections(self) -> list[Section]:
+        answer = {True: "yes", False: "no", None: "undecided"}[self.unichain]
+        rows = [["unichain", f"{answer}: {self.reason}"]]
+        for number, found in enumerate(self.recurrent_classes, 1):
+            first = found["states"][0]
+            example = f"{valuation_text(first['state'])} -> {first['action']}"
+            rows.append([f"class {number}", f"{found['size']:,} state(s), such as {example}"])
+        outside = f"{self.transient_states:,} of {self.states:,} states outside"
+        rows.append(["end components", f"{self.end_components:,}, with {outside}"])
+        optimal = (
+            "" if self.optimal_period is None else f"; {self.optimal_period} under the optimum"
+        )
+        rows.append(["period", f"{self.period} over all actions{optimal}"])
+        return [Section("Structure", rows)]
+
+
+def analyse(parts: Components, optimal: Strategy | None = None) -> Structure:
+    progress("Checking the structure")
+    mdp = parts.mdp
+    unichain, witnesses, rows = _decide(parts)
+    confirm = len(mdp.transitions.indices) <= _MOST_NETWORKX_EDGES
+    classes, reason = (
+        (),
+        "no state was found that every policy visits, nor a policy with two classes",
+    )
+    if rows is not None:
+        classes = _listed_classes(mdp, rows)
+        reason = (
+            f"a policy has {recurrent_classes(mdp.with_rows(rows)).max() + 1} recurrent classes"
+        )
+        confirmed = confirm and count_recurrent_classes(mdp, rows) > 1
+    elif unichain and len(witnesses) == 1:
+        reason = f"no policy can avoid the state {mdp.state_name(witnesses[0])}"
+        confirmed = confirm and is_unavoidable(mdp, witnesses[0])
+    else:
+        confirm = confirmed = False
+        if unichain:
+            reason = (
+                f"the policies fall into {len(witnesses)} cases, each with an unavoidable state"
+            )
+    if confirm and not confirmed:
+        unichain, reason = None, f"networkx did not confirm that {reason}"
+    return Structure(
+        unichain=unichain,
+        reason=reason,
+        witness=mdp.valuation(witnesses[0]) if unichain and len(witnesses) == 1 else None,
+        recurrent_classes=classes,
+        confirmed_by_networkx=confirmed,
+        states=mdp.states,
+        end_components=parts.count,
+        transient_states=mdp.states - len(parts.inner_states),
+        period=period(parts),
+        optimal_period=optimal and period(Components.of(reachable_part(optimal.chain()))),
+        policy=None if rows is None else Strategy(mdp, rows),
+    )
+
+
+def _decide(parts: Components) -> tuple[bool | None, list[int], Array | None]:
+    """The answer, with a witness for each case or with the refuting policy. Where the search
+    finds neither, the policies are split by their action in one state."""
+    mdp, deadline = parts.mdp, time.monotonic() + _SEARCH_SECONDS
+    avoidance, cases, witnesses = Avoidance(mdp), [np.ones(mdp.rows, dtype=bool)], []
+    while cases:
+        usable = cases.pop()
+        witness, rows = _search(mdp, avoidance, usable, mdp.best_rows(2 * ~usable + ~parts.inside))
+        classes = recurrent_classes(mdp.with_rows(rows))
+        if classes.max() > 0:
+            return False, [], rows
+        if witness is not None:
+            witnesses.append(witness)
+            continue
+        if time.monotonic() > deadline:
+            return None, [], None
+        choices = np.bincount(mdp.row_state[usable])
+        owned = mdp.row_state == np.argmax((choices > 1) * (2 + classes))
+        cases += [
+            usable & (~owned | (np.arange(mdp.rows) == r)) for r in np.flatnonzero(owned & usable)
+        ]
+    return True, witnesses, None
+
+
+def _search(mdp: Mdp, avoidance: Avoidance, usable: Array, rows: Array) -> tuple[int | None, Array]:
+    """A witness lies in every policy's recurrent class, so each failed one narrows the field.
+    Also returns the last policy tried, which has several classes if any did."""
+    candidates = np.ones(mdp.states, dtype=bool)
+
+    def avoiding(targets: Array) -> Array | None:
+        safe = avoidance.safe_rows(targets, usable)
+        first = mdp.best_rows(~safe)
+        return np.where(safe[first], first, rows) if safe.any() else None
+
+    for _ in range(_MOST_CANDIDATES):
+        classes = recurrent_classes(mdp.with_rows(rows))
+        if classes.max() > 0:
+            break
+        if (apart := avoiding(np.flatnonzero(classes == 0))) is not None:
+            return None, apart
+        candidates &= classes == 0
+        if not candidates.any():
+            break
+        state = int(mdp.initial[0] if candidates[mdp.initial[0]] else candidates.argmax())
+        if (around := avoiding(np.array([state]))) is None:
+            return state, rows
+        rows = around
+    return None, rows
+
+
+def is_unavoidable(mdp: Mdp, witness: int) -> bool:
+    """Grow the set of states in which every action has a successor in the set."""
+    graph = nx.DiGraph()
+    actions = mdp.states + np.arange(mdp.rows)
+    graph.add_edges_from(zip(mdp.row_state.tolist(), actions.tolist(), strict=True))
+    sources = actions[mdp.transitions.entry_rows]
+    graph.add_edges_from(zip(sources.tolist(), mdp.transitions.indices.tolist(), strict=True))
+    escapes = dict(graph.out_degree(range(mdp.states)))
+    inside, leading_in, pending = {witness}, set(), [witness]
+    while pending:
+        for action in set(graph.predecessors(pending.pop())) - leading_in:
+            leading_in.add(action)
+            (state,) = graph.predecessors(action)
+            escapes[state] -= 1
+            if not escapes[state] and state not in inside:
+                inside.add(state)
+                pending.append(state)
+    return len(inside) == mdp.states
+
+
+def count_recurrent_classes(mdp: Mdp, rows: Array) -> int:
+    chain = mdp.with_rows(rows)
+    edges = zip(chain.entry_state.tolist(), chain.transitions.indices.tolist(), strict=True)
+    return int(nx.number_attracting_components(nx.DiGraph(edges)))
+
+
+def period(parts: Components) -> int:
+    """The least common multiple, over the end components, of the gcd of their cycles' lengths."""
+    inner = parts.inner
+    level = dijkstra(state_graph(inner), indices=parts.references, unweighted=True, min_only=True)
+    slip = np.abs(level[inner.entry_state] + 1 - level[inner.transitions.indices]).astype(int)
+    periods = np.zeros(parts.count, dtype=int)
+    np.gcd.at(periods, parts.inner_label[inner.entry_state], slip)
+    return math.lcm(*set(periods.tolist()))
+
+
+def _listed_classes(mdp: Mdp, rows: Array) -> tuple[dict[str, Any], ...]:
+    classes = recurrent_classes(mdp.with_rows(rows))
+    members = (np.flatnonzero(classes == k) for k in range(min(classes.max() + 1, _MOST_LISTED)))
+    return tuple(
+        {
+            "size": len(states),
+            "states": [
+                {"state": mdp.valuation(state), "action": mdp.action_name(rows[state])}
+                for state in states[:_MOST_LISTED_STATES]
+            ],
+        }
+        for states in members
+    )
