@@ -111,4 +111,6 @@ def _build(program: Program) -> tuple[Any, list[Any], Sequence[str]]:
     for row, (name, right) in enumerate(zip(rows, program.right.tolist(), strict=True)):
         left = _expression(terms[starts[row] : starts[row + 1]] or [(variables[0], 0.0)])
         problem += (left == right if row < equalities else left <= right, name)
+    # PuLP 3.3 would otherwise search every row for its variables, three times per solve.
+    problem.variables = lambda: variables
     return problem, variables, rows

@@ -1,7 +1,7 @@
 """Questions about an MDP that depend only on which moves are possible."""
 
 import numpy as np
-from scipy.sparse import csr_array
+from scipy.sparse import csc_array, csr_array
 from scipy.sparse.csgraph import breadth_first_order, connected_components, dijkstra
 
 from aoecheck.models.mdp import Mdp
@@ -17,8 +17,8 @@ def state_graph(mdp: Mdp, usable: Array | None = None) -> csr_array:
     return csr_array((np.ones(len(sources)), (sources, targets)), shape=(mdp.states,) * 2)
 
 
-def reached_in(graph: csr_array, sources: Array) -> Array:
-    """A mask of the nodes that a path from `sources` leads to."""
+def reached_in(graph: csr_array | csc_array, sources: Array) -> Array:
+    """A mask of the nodes that a path from `sources` leads to; in a CSC graph, backwards."""
     size = graph.shape[0]
     indices = np.append(graph.indices, sources)
     parts = (np.ones(len(indices)), indices, np.append(graph.indptr, len(indices)))
@@ -35,7 +35,7 @@ def reachable_part(mdp: Mdp) -> Mdp:
 
 
 def leading_to(mdp: Mdp, targets: Array) -> Array:
-    return reached_in(state_graph(mdp).T.tocsr(), targets)
+    return reached_in(state_graph(mdp).tocsc(), targets)
 
 
 def closed_classes(graph: csr_array) -> Array:

@@ -57,20 +57,22 @@ class Size:
         require_memory(needed, self.layer_states * layers, remedy)
 
 
-def estimate(scenario: Scenario) -> Size:
-    @cache
-    def memories(links: int) -> int:
-        """The first node starts no segment, or one that may have others nested under it."""
-        if links <= 0:
-            return 1
-        return memories(links - 1) + sum(
-            (scenario.cutoff - length + 1) * memories(length - 2) * memories(links - length)
-            for length in range(1, min(links, scenario.cutoff, scenario.links - 1) + 1)
-        )
+@cache
+def _memories(links: int, cutoff: int, longest: int) -> int:
+    """The first node starts no segment, or one that may have others nested under it."""
+    if links <= 0:
+        return 1
+    return _memories(links - 1, cutoff, longest) + sum(
+        (cutoff - size + 1) * _memories(size - 2, cutoff, longest) * _memories(links - size, cutoff, longest)
+        for size in range(1, min(links, cutoff, longest) + 1)
+    )
 
+
+def estimate(scenario: Scenario) -> Size:
+    memories = _memories(scenario.links, scenario.cutoff, scenario.links - 1)
     sky = build_sky(scenario)
     transitions = int((sky.floats > 0).sum())
-    return Size(memories(scenario.links), len(sky.patterns), transitions, scenario.links)
+    return Size(memories, len(sky.patterns), transitions, scenario.links)
 
 
 def least_top(scenario: Scenario) -> int:

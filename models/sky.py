@@ -4,12 +4,12 @@ import itertools
 import math
 from dataclasses import dataclass
 from fractions import Fraction
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
 from aoecheck.models.naming import Pattern
-from aoecheck.models.scenario import Scenario
+from aoecheck.models.scenario import Chain, Scenario
 from aoecheck.models.support.rationals import Array, exact_array
 
 
@@ -44,22 +44,27 @@ class Sky:
 
 
 def build_sky(scenario: Scenario) -> Sky:
+    return _build(scenario.links, scenario.visibility, scenario.joint_visibility)
+
+
+@lru_cache(maxsize=4)
+def _build(links: int, separate: tuple[Chain, ...] | None, joint: Chain | None) -> Sky:
     rows: dict[Pattern, dict[Pattern, Fraction]] = {}
-    pending = [(0,) * scenario.links]
+    pending = [(0,) * links]
     while pending:
         if (pattern := pending.pop()) not in rows:
-            rows[pattern] = _successors(scenario, pattern)
+            rows[pattern] = _successors(separate, joint, pattern)
             pending += rows[pattern]
     patterns = tuple(sorted(rows))
     matrix = [[rows[source].get(target, 0) for target in patterns] for source in patterns]
     return Sky(patterns, exact_array(np.array(matrix, dtype=object)))
 
 
-def _successors(scenario: Scenario, pattern: Pattern) -> dict[Pattern, Fraction]:
-    targets = list(itertools.product((0, 1), repeat=scenario.links))
-    if scenario.joint_visibility is not None:
-        chances = scenario.joint_visibility[targets.index(pattern)]
+def _successors(separate: tuple[Chain, ...] | None, joint: Chain | None, pattern: Pattern) -> dict[Pattern, Fraction]:
+    targets = list(itertools.product((0, 1), repeat=len(pattern)))
+    if joint is not None:
+        chances = joint[targets.index(pattern)]
     else:
-        rows = [chain[now] for chain, now in zip(scenario.visibility or (), pattern, strict=True)]
+        rows = [chain[now] for chain, now in zip(separate or (), pattern, strict=True)]
         chances = tuple(math.prod(row, start=Fraction(1)) for row in itertools.product(*rows))
     return {target: chance for target, chance in zip(targets, chances, strict=True) if chance}

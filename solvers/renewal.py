@@ -12,23 +12,16 @@ from typing import Any
 
 import numpy as np
 from gmpy2 import mpfr
-from scipy.sparse.linalg import LinearOperator, gmres
 
 from aoecheck.models.kernel import Kernel
 from aoecheck.models.support.rationals import Array
-from aoecheck.solvers.top_layer import (
-    TopLayer,
-    barriers,
-    continuation,
-    restart,
-    rounding_unit,
-    widened,
-)
+from aoecheck.solvers.layer_step import barriers, continuation, restart, worth_function
+from aoecheck.solvers.top_layer import TopLayer, rounding_unit, widened
 
 _MOST_ROUNDS = 60
 _FIRST_DEPTH = 16
-_STEP_ACCURACY = 1e-5
-_SHARE_ACCURACY = 1e-10
+_STEP_ACCURACY = 1e-4
+_SHARE_ACCURACY = 1e-8
 _SLOW_PROGRESS = 0.05
 _TIE_BREAK = 2.0**-44  # Of the gain, per option: ties go to the earlier one, not to rounding.
 
@@ -75,54 +68,78 @@ class Renewal:
         """Find the policy's own gain and bias, to a relative `accuracy` if rounding allows."""
         self._iterate(accuracy, improve=False)
 
-    def optimise(self, accuracy: float) -> None:
+    def optimise(self, accuracy: float, keep_top: bool = False) -> None:
+        """While the gain is far too high, resting at the top can look best. So from a cold start
+        the top layer is improved last."""
         if not self.gain:
             self._close_loop(self._sweep(improve=False, refine=True), accuracy)
-        self._iterate(accuracy, improve=True)
+            self._close_loop(self._sweep(improve=True, refine=True), accuracy)
+        self._iterate(accuracy, improve=True, improve_top=not keep_top)
 
-    def _iterate(self, accuracy: float, improve: bool) -> None:
+    def slots_until_steady(self) -> float:
+        """With the soonest options at the top: how much higher the AoE must be for them to be
+        the best there. The values rise in proportion to the wait, so this can be foreseen."""
+        kernel, picks = self.kernel, self.layer.picks
+        worth = continuation(kernel, self.bias[-1]) + restart(kernel, self._resets) + barriers(kernel)
+        slower = continuation(kernel, self.layer.rough_wait)
+        saving, slower = (worth.take(picks) - worth).astype(float), slower - slower.take(picks)
+        matters = (saving > 0) & (slower > 1e-12 * self.layer.rough_wait.max())
+        return float((saving[matters] / slower[matters]).max(initial=0.0))
+
+    def _iterate(self, accuracy: float, improve: bool, improve_top: bool = False) -> None:
         previous, wide = math.inf, self.bias.dtype == object
-        # The top is improved last: while the gain is too high, resting there can look best.
-        improve_top = False
         for round_number in range(_MOST_ROUNDS):
             # In floats, refining the top layer adds as much error as it removes, so it is done
             # at the start only.
             mismatch = self._sweep(improve, wide or round_number < 2, improve_top)
             size = float(np.abs(mismatch).max())
             noise = 8 * rounding_unit(self.bias) * float(np.abs(self.bias[[0, -1]]).max())
-            done = size <= max(accuracy * abs(self.gain), noise) or previous <= size <= 1e3 * noise
-            if done and improve_top == improve and (round_number or not wide):
+            if size <= max(accuracy * abs(self.gain), noise) or previous <= size <= 1e3 * noise:
                 return
-            if size > _SLOW_PROGRESS * previous and round_number > 3:
+            if size > _SLOW_PROGRESS * previous and round_number > 2:
                 self._depth *= 2
-            if not done:
-                self._close_loop(mismatch, accuracy)
-            previous, improve_top = size, improve and (improve_top or done or round_number > 0)
+            self._close_loop(mismatch, accuracy)
+            previous = size
 
     def _sweep(self, improve: bool, refine: bool, improve_top: bool = False) -> Array:
         """Recompute the bias from the top down. Returns how far the resets' values moved."""
-        kernel, bias = self.kernel, self.bias
-        extra = restart(kernel, self._resets)
+        extra = restart(self.kernel, self._resets)
         if refine:
             top_cost = self.top if self.wait is None else self.wait + (self.top - 1)
             cost = top_cost - self.gain + extra.take(self.layer.picks)
-            bias[-1] = self.layer.refined(bias[-1], cost)
+            for _ in range(3 if self.bias.dtype == object else 1 if self.bias[-1].any() else 2):
+                self.bias[-1] = self.layer.refined(self.bias[-1], cost)
         if improve:
-            extra = extra + barriers(kernel)
-            if improve_top:
-                self.layer, bias[-1], self.would_rest = self.layer.improved(bias[-1], extra)
-                self.options[-1] = self.layer.options
-            extra += _TIE_BREAK * min(float(self.gain), self.top) * np.arange(len(extra))[:, None]
-        for layer in range(len(bias) - 2, -1, -1):
-            worth = continuation(kernel, bias[layer + 1])
-            worth += extra
-            if improve:
-                self.options[layer] = worth.argmin(axis=0)
-            np.add(worth.take(self._picks(layer)), self.first + layer - self.gain, out=bias[layer])
-        return bias[self._reset_layer, self._reset_position] - self._resets
+            self._sweep_improving(extra + barriers(self.kernel), improve_top)
+        else:
+            self._sweep_fixed(extra)
+        return self.bias[self._reset_layer, self._reset_position] - self._resets
 
-    def _picks(self, layer: int) -> Array:
-        return self.options[layer] * self._stride + self._positions
+    def _sweep_improving(self, extra: Array, improve_top: bool) -> None:
+        bias, options = self.bias, self.options
+        if improve_top:
+            self.layer, bias[-1], self.would_rest = self.layer.improved(bias[-1], extra)
+            options[-1] = self.layer.options
+        extra += _TIE_BREAK * min(float(self.gain), self.top) * np.arange(len(extra))[:, None]
+        worth_of, picks = worth_function(self.kernel, extra), self.layer.picks.copy()
+        for layer in range(len(bias) - 2, -1, -1):
+            worth = worth_of(bias[layer + 1])
+            least, options[layer] = np.minimum.reduce(worth), options[layer + 1]
+            # Few options differ from the layer above, and searching for all is the slowest step.
+            if len(changed := (worth.take(picks) != least).nonzero()[0]):
+                options[layer, changed] = best = worth[:, changed].argmin(axis=0)
+                picks[changed] = best * self._stride + changed
+            np.add(least, self.first + layer - self.gain, out=bias[layer])
+
+    def _sweep_fixed(self, extra: Array) -> None:
+        bias, worth_of, settled = self.bias, worth_function(self.kernel, extra), self._settled()
+        for layer in range(len(bias) - 2, -1, -1):
+            picks = self.layer.picks if layer >= settled else self._picks(layer)
+            taken = worth_of(bias[layer + 1]).take(picks)
+            np.add(taken, self.first + layer - self.gain, out=bias[layer])
+
+    def _picks(self, layers: int | slice) -> Array:
+        return self.options[layers] * self._stride + self._positions
 
     def _settled(self) -> int:
         """The first layer from which the policy is the top layer's."""
@@ -131,10 +148,10 @@ class Renewal:
 
     def _close_loop(self, mismatch: Array, accuracy: float) -> None:
         """Newton's step: change the gain and the resets' values so that the mismatch vanishes."""
-        picks = [self._picks(layer) for layer in range(min(self._settled(), self._depth))]
+        picks = self._picks(slice(min(self._settled(), self._depth)))
         kept = np.empty((self._reset_layer.max() + 1, self.kernel.positions))
         # The resets' common level is free, so the step's mean stands for the gain's change.
-        cycle = self.layer.total(np.ones(self.kernel.positions))[self._reset_position].mean()
+        cycle = self.layer.rough_wait[self._reset_position].mean()
 
         def top_change(step: Array) -> tuple[Array, Array]:
             extra = restart(self.kernel, step) - step.mean() / cycle
@@ -142,11 +159,9 @@ class Renewal:
 
         def effect(step: Array) -> Array:
             extra, change = top_change(step)
-            kept[len(picks) :] = change
+            kept[len(picks) :], worth_of = change, worth_function(self.kernel, extra)
             for layer in range(len(picks) - 1, -1, -1):
-                worth = continuation(self.kernel, change)
-                worth += extra
-                change = worth.take(picks[layer])
+                change = worth_of(change).take(picks[layer])
                 if layer < len(kept):
                     kept[layer] = change
             return step - kept[self._reset_layer, self._reset_position]
@@ -184,7 +199,7 @@ class Renewal:
         shares[:] = 0.0
         np.add.at(shares, (self._reset_layer, self._reset_position), starts)
         taken = np.zeros((kernel.stay.height, kernel.shape[1]))
-        flow, backwards = np.zeros_like(taken), kernel.stay.fastest.T
+        flow, backwards = np.zeros_like(taken), kernel.stay.floats.T
         for layer in range(len(shares) - 1):
             flow[:] = 0.0
             flow.put(self._picks(layer), shares[layer])
@@ -192,12 +207,25 @@ class Renewal:
             shares[layer + 1] += (backwards @ flow).dot(sky).ravel()
         shares[-1] = self.layer.total(shares[-1], transposed=True)
         taken.ravel()[self.layer.picks] += shares[-1]
-        return ((kernel.deliver.fastest.T @ taken) @ sky).ravel()
+        return ((kernel.deliver.floats.T @ taken) @ sky).ravel()
 
 
 def _krylov(
     apply: Callable[[Array], Array], right: Array, tolerance: float, floor: float = 0.0
 ) -> Array:
-    size = len(right)
-    operator = LinearOperator((size, size), matvec=apply, dtype=float)
-    return gmres(operator, right, rtol=tolerance, atol=floor, restart=min(size, 300), maxiter=1)[0]
+    """GMRES. SciPy's spends a sweep on checking its result, which the next round does anyway."""
+    size = np.linalg.norm(right)
+    if size <= floor:
+        return np.zeros_like(right)
+    basis, images = right[None] / size, np.empty((0, len(right)))
+    while True:
+        images = np.vstack([images, apply(basis[-1])])
+        lengths = np.linalg.norm(images, axis=1) + 1e-300
+        weights = np.linalg.lstsq(images.T / lengths, right, rcond=None)[0] / lengths
+        fresh = images[-1]
+        for _ in range(2):
+            fresh = fresh - (basis @ fresh) @ basis
+        is_exhausted = len(basis) == len(right) or np.linalg.norm(fresh) <= 1e-14 * lengths[-1]
+        if is_exhausted or np.linalg.norm(right - weights @ images) <= max(tolerance * size, floor):
+            return weights @ basis
+        basis = np.vstack([basis, fresh / np.linalg.norm(fresh)])

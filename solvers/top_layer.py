@@ -12,6 +12,7 @@ from aoecheck.models.graph import reached_in
 from aoecheck.models.kernel import Kernel
 from aoecheck.models.support.errors import SolverError
 from aoecheck.models.support.rationals import Array
+from aoecheck.solvers.layer_step import barriers, continuation, restart
 
 WIDE_BITS = 160  # The precision of object arrays, for values too large for floats to prove.
 _MOST_ROUNDS = 100
@@ -30,23 +31,6 @@ def rounding_unit(values: Array) -> float:
     return 2.0 ** -(WIDE_BITS if values.dtype == object else 53)
 
 
-def barriers(kernel: Kernel) -> Array:
-    """[option, position]: infinity for an option that is not allowed, and 0 otherwise."""
-    return np.where(kernel.allowed, 0.0, np.inf).reshape(len(kernel.actions), -1)
-
-
-def continuation(kernel: Kernel, values: Array) -> Array:
-    """[option, position]: the expectation of `values` (by position) if nothing is delivered."""
-    ahead = kernel.sky.ahead(values.reshape(kernel.shape))
-    return (kernel.stay @ ahead).reshape(len(kernel.actions), -1)
-
-
-def restart(kernel: Kernel, reset_values: Array) -> Array:
-    """[option, position]: the expectation of `reset_values` over the deliveries."""
-    ahead = kernel.sky.ahead(reset_values.reshape(-1, kernel.shape[1]))
-    return (kernel.deliver @ ahead).reshape(len(kernel.actions), -1)
-
-
 class TopLayer:
     """One option by position, with the factors that give totals until the next delivery."""
 
@@ -54,18 +38,23 @@ class TopLayer:
         self.kernel, self.options = kernel, options
         positions = np.arange(kernel.positions)
         self.picks = options.astype(np.intp) * kernel.positions + positions
-        self.moves = kernel.moves(options).tocsc()
+        self.moves = kernel.moves(options)
         delivers = np.diff(kernel.deliver.indptr)[self.picks // kernel.shape[1]] > 0
-        self.stuck = ~reached_in(self.moves.T, np.flatnonzero(delivers))
+        self._backwards = self.moves.tocsc()
+        self.stuck = ~reached_in(self._backwards, np.flatnonzero(delivers))
 
     @cached_property
     def _factors(self) -> Any:
         if self.stuck.any():
             raise Degenerate("the policy can stop delivering for good")
         try:
-            return splu(eye_array(self.kernel.positions, format="csc") - self.moves)
+            return splu(eye_array(self.kernel.positions, format="csc") - self._backwards)
         except RuntimeError:
             raise Degenerate("deliveries are too rare for floating point") from None
+
+    @cached_property
+    def rough_wait(self) -> Array:
+        return self.total(np.ones(self.kernel.positions))
 
     def total(self, cost: Array, transposed: bool = False) -> Array:
         """By position: the expected sum of `cost` until a delivery, in floats."""
@@ -104,8 +93,7 @@ class TopLayer:
 
     def wait(self, wide: bool = False) -> Array:
         """By position: the expected slots to the next delivery."""
-        slots = self.total(np.ones(self.kernel.positions))
-        slots = widened(slots) if wide else slots
+        slots = widened(self.rough_wait) if wide else self.rough_wait
         for _ in range(6 if wide else 1):
             slots = self.refined(slots, 1)
         if not (slots > 0).all():
@@ -124,6 +112,9 @@ def _hasty_options(kernel: Kernel) -> Array:
     """Greedy for a discounted chance of delivering, which delivers wherever that is above 0."""
     at_once = restart(kernel, np.ones(kernel.deliver.width * kernel.shape[1])) - barriers(kernel)
     chance = np.zeros(kernel.positions)
-    for _ in range(4 * kernel.scenario.links + kernel.shape[1] + kernel.scenario.cutoff):
+    spare = 3 * kernel.scenario.links
+    for _ in range(kernel.positions + spare):
         chance = 0.9 * (at_once + continuation(kernel, chance)).max(axis=0)
+        if (spare := spare - chance.all()) == 0:
+            break
     return (at_once + continuation(kernel, chance)).argmax(axis=0)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from aoecheck.models.support.results import Result, Section
 from aoecheck.studies.distribution import Distribution
-from aoecheck.studies.thresholds import MOST_RULES, find_rules
+from aoecheck.studies.thresholds import DEFAULT_RULE, MOST_RULES, find_rules
 from aoecheck.verification.proof import Proof
 from aoecheck.verification.prover import Prover
 from aoecheck.verification.reports import Bounds
@@ -30,7 +30,7 @@ class Explanation(Result):
         rules = [["", f"no list of up to {MOST_RULES} threshold rules was found with this value"]]
         if self.rules is not None and self.rules_value:
             values.append(["the rules", *self.rules_value.cells()])
-            rules = [[f"{n}.", rule] for n, rule in enumerate([*self.rules, "otherwise: wait"], 1)]
+            rules = [[f"{n}.", rule] for n, rule in enumerate(self.rules, 1)]
         quantiles = [
             [
                 f"{100 * float(level):g}% of slots",
@@ -39,7 +39,7 @@ class Explanation(Result):
             for level, age in self.quantiles.items()
         ]
         return [
-            Section("Rules: the first that matches, and whose action is allowed, applies", rules),
+            Section("Threshold rules", rules),
             Section("Average AoE", values, ("", "value", "proved bounds")),
             Section("Quantiles of the AoE (estimates)", quantiles),
         ]
@@ -51,7 +51,7 @@ def explain_policy(prover: Prover, proof: Proof) -> tuple[Explanation, Distribut
     found = None if proof.infinite else find_rules(prover, proof, occupation)
     explanation = Explanation(
         **vars(bounds_of(proof)),
-        rules=found and tuple(rule.text(prover.scenario.links) for rule in found[0]),
+        rules=found and (*(rule.text(prover.kernel) for rule in found[0]), DEFAULT_RULE),
         rules_value=found and bounds_of(found[1]),
         quantiles=distribution.quantiles(),
         distribution=dict(

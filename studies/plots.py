@@ -28,7 +28,7 @@ def policy_plot(policy: Policy, top: int) -> Figure:
     if kernel.scenario.links != 2:
         raise InputError("the policy plot is for one satellite (two links). Leave out --plot.")
     reached, first = reachable(kernel, top), kernel.lowest_aoe(top)
-    ages = sorted({first, min(cutoff, top), min(2 * cutoff, top), top} - set(range(first)))
+    ages = sorted({min(first + n * (cutoff + 1) // 2, top) for n in (1, 2, 3)} | {top})
     figure = new_figure(2.0 * max(kernel.shape[1], 3) + 0.6, 1.9 * len(ages) + 1.0)
     grid = figure.subplots(len(ages), kernel.shape[1], squeeze=False, sharex=True, sharey=True)
     colours = ListedColormap([*_ACTION_COLOURS, _GREY])

@@ -19,6 +19,7 @@ from aoecheck.verification.proof import Proof, Witness, between
 from aoecheck.verification.rounding import residual_range, slopes
 
 _FIRST_TOP = 32
+_ROUGH = 1e-3
 _LAST_TOP = 2**15
 _LONGEST_FLOAT_WAIT = 3e8  # Beyond it, rounding moves the gain by whole slots.
 _WIDE_COST = 8  # Memory of a wide number, in floats.
@@ -26,7 +27,7 @@ _WIDE_COST = 8  # Memory of a wide number, in floats.
 
 def _accuracy(tolerance: float) -> float:
     """A few more digits than were asked for cost next to nothing."""
-    return min(tolerance / 100, 1e-11)
+    return min(tolerance / 100, 1e-10)
 
 
 class RenewalProver:
@@ -38,16 +39,19 @@ class RenewalProver:
         self._soonest, self._wait = soonest(kernel)
         self._latest: Renewal | None = None
 
-    def _optimised(self, top: int, wait: Array | None, wide: bool) -> Renewal:
+    def _optimised(
+        self, top: int, wait: Array | None, wide: bool, accuracy: float, keep_top: bool = False
+    ) -> Renewal:
         progress(f"Solving with the AoE up to {top:,}" + (", with more digits" if wide else ""))
         known = self._latest
         options = known.options if known else np.empty((0, self._kernel.positions))
-        solver = Renewal(known.layer if known else self._soonest, top, options, wait)
+        layer = known.layer if known and not keep_top else self._soonest
+        solver = Renewal(layer, top, options, wait)
         if known and (wait is not None or known.gain < top):
             solver.start_from(known)
         if wide:
             solver.widen(wait)
-        solver.optimise(self._accuracy)
+        solver.optimise(accuracy, keep_top)
         self._latest = solver
         return solver
 
@@ -56,27 +60,27 @@ class RenewalProver:
         return closed or wide or not self._size.fits_layers(proof.top * _WIDE_COST)
 
     def capped(self, cap: int) -> Proof:
-        proof = _proof(self._optimised(cap, None, wide=False), optimal=True)
+        proof = _proof(self._optimised(cap, None, False, self._accuracy), optimal=True)
         if self._is_final(proof, wide=False):
             return proof
         with gmpy2.context(precision=WIDE_BITS):
-            return _proof(self._optimised(cap, None, wide=True), optimal=True)
+            return _proof(self._optimised(cap, None, True, self._accuracy), optimal=True)
 
     def uncapped(self, spare_digits: int = 3) -> Proof:
         """Raise the top until the stopped counter's optimum meets its policy's true value, with
         so many digits to spare beyond the tolerance."""
-        top = max(least_top(self._kernel.scenario.replace(max_age=None)) + 1, _FIRST_TOP)
         wait, enough = self._wait, self._tolerance / 2 / 10**spare_digits
-        wide = wait.max() > _LONGEST_FLOAT_WAIT
+        wide, accuracy = wait.max() > _LONGEST_FLOAT_WAIT, enough / 20
+        top = self._first_top(enough)
         with gmpy2.context(precision=WIDE_BITS):
             while True:
                 if wide and wait.dtype != object:
                     self._soonest, wait = soonest(self._kernel, self._soonest)
-                relaxed, actual = self._with_true_value(self._optimised(top, wait, wide))
+                relaxed = self._optimised(top, wait, wide, accuracy)
+                actual = self._with_true_value(relaxed, accuracy)
                 noise = 8 * rounding_unit(wait) * float(wait.max())
                 met = _gap(relaxed, actual) <= max(enough, noise) and not relaxed.would_rest
-                next_size = 2 * top * (_WIDE_COST if wide else 1)
-                if not met and next_size <= _LAST_TOP and self._size.fits_layers(2 * next_size):
+                if not met and self._has_room(2 * top * (_WIDE_COST if wide else 1)):
                     top *= 2
                     continue
                 proof = _sandwich(relaxed, actual)
@@ -84,18 +88,31 @@ class RenewalProver:
                     return proof
                 wide = True
 
-    def _with_true_value(self, relaxed: Renewal) -> tuple[Renewal, Renewal]:
-        """The solution, and its policy charged for its own wait: the same if that is the least."""
+    def _has_room(self, top: int) -> bool:
+        return top <= _LAST_TOP and self._size.fits_layers(2 * top)
+
+    def _first_top(self, enough: float) -> int:
+        """Where the policy stops changing, or else where too little time is spent to matter."""
+        low = least_top(self._kernel.scenario.replace(max_age=None)) + 1
+        if self._wait.max() > _LONGEST_FLOAT_WAIT:
+            return max(low, _FIRST_TOP)
+        rough = self._optimised(low + _FIRST_TOP // 2, self._wait, False, _ROUGH, keep_top=True)
+        steady = 1.02 * rough.slots_until_steady() + 2
+        top = rough.top + int(min(steady, -math.log(enough) * self._wait.max(), 16 * rough.top))
+        return top if self._has_room(top) else rough.top
+
+    def _with_true_value(self, relaxed: Renewal, accuracy: float) -> Renewal:
+        """The policy charged for its own wait: the same solution if that wait is the least."""
         wide = relaxed.bias.dtype == object
         wait = relaxed.layer.wait(wide)
-        if np.abs(wait - relaxed.wait).max() <= self._accuracy * relaxed.gain:
-            return relaxed, relaxed
+        if np.abs(wait - relaxed.wait).max() <= accuracy * relaxed.gain:
+            return relaxed
         actual = Renewal(relaxed.layer, relaxed.top, relaxed.options, wait)
         actual.start_from(relaxed)
         if wide:
             actual.widen(wait)
-        actual.evaluate(self._accuracy)
-        return relaxed, actual
+        actual.evaluate(accuracy)
+        return actual
 
 
 def _gap(relaxed: Renewal, actual: Renewal) -> float:
@@ -122,7 +139,7 @@ def prove_by_renewal(policy: Policy, top: int, capped: bool, tolerance: float) -
     solver = Renewal(layer, top, options, None if capped else layer.wait())
     solver.evaluate(accuracy)
     proof = _proof(solver, optimal=False)
-    rounding_is_the_cause = is_closed(proof.lower, proof.upper, 2.0**-30 * layer.wait().max())
+    rounding_is_the_cause = is_closed(proof.lower, proof.upper, 2.0**-30 * layer.rough_wait.max())
     can_widen = rounding_is_the_cause and estimate(kernel.scenario).fits_layers(top * _WIDE_COST)
     if can_widen and not is_closed(proof.lower, proof.upper, tolerance):
         with gmpy2.context(precision=WIDE_BITS):

@@ -14,17 +14,12 @@ from gmpy2 import mpq
 
 from aoecheck.models.kernel import Kernel
 from aoecheck.models.support.rationals import Array
-from aoecheck.solvers.top_layer import (
-    WIDE_BITS,
-    barriers,
-    continuation,
-    restart,
-    rounding_unit,
-    widened,
-)
+from aoecheck.solvers.layer_step import barriers, continuation, restart
+from aoecheck.solvers.top_layer import WIDE_BITS, rounding_unit, widened
 
 # Beyond this, the allowance on the wait would take a visible part of the tolerance.
 _COARSE_ALLOWANCE = 1e-10
+_VALUES_AT_ONCE = 100_000
 
 
 def _allowance(kernel: Kernel, unit: float, size: Any) -> Any:
@@ -60,22 +55,28 @@ def residual_range(
 ) -> tuple[Any, Any]:
     """Exact rationals that enclose the residuals. The upper end is over `options`; the lower end
     too, unless `optimal` asks for it over every action. `tail` holds each end's slope, or 0."""
-    first, positions = kernel.lowest_aoe(top), np.arange(kernel.positions)
-    by_memory = bias.reshape(len(bias), *kernel.shape)
+    first, (memories, patterns) = kernel.lowest_aoe(top), kernel.shape
+    by_memory = bias.reshape(len(bias), memories, patterns)
     resets = by_memory[np.minimum(kernel.reset_age, top) - first, kernel.reset_memory]
-    extra = restart(kernel, resets) + barriers(kernel)
+    extra = (restart(kernel, resets) + barriers(kernel)).reshape(-1, memories, 1, patterns)
 
-    def residuals(layer: int, following: Array) -> tuple[Any, Any]:
-        worth = continuation(kernel, following)
+    def residuals(layers: range, following: Array) -> tuple[Any, Any]:
+        """Several layers at once, as [option, memory, layer, pattern]."""
+        part = slice(layers.start, layers.stop)
+        ahead = kernel.sky.ahead(following.reshape(-1, patterns))
+        ahead = ahead.reshape(len(layers), memories, patterns).swapaxes(0, 1).reshape(memories, -1)
+        worth = (kernel.stay @ ahead).reshape(-1, memories, len(layers), patterns)
         worth += extra
-        own = (first + layer) - bias[layer]
-        taken = worth.take(options[layer].astype(np.intp) * len(positions) + positions) + own
+        own = (first + np.array(layers))[:, None] - by_memory[part].swapaxes(0, 1)
+        chosen = options[part].reshape(-1, memories, patterns).swapaxes(0, 1).astype(np.intp)
+        taken = worth.take(chosen * own.size + np.arange(own.size).reshape(own.shape)) + own
         return (worth.min(axis=0) + own if optimal else taken).min(), taken.max()
 
-    ends = [residuals(layer, bias[layer + 1]) for layer in range(len(bias) - 1)]
-    last = len(bias) - 1
-    ends.append((residuals(last, bias[-1] + tail[0])[0], residuals(last, bias[-1] + tail[1])[1]))
-    lows, highs = np.array(ends).T
+    last, step = len(bias) - 1, max(1, _VALUES_AT_ONCE // extra.size)
+    chunks = (range(start, min(start + step, last)) for start in range(0, last, step))
+    ends = [residuals(chunk, bias[chunk.start + 1 : chunk.stop + 1]) for chunk in chunks]
+    low_end, high_end = (residuals(range(last, last + 1), bias[-1] + slope) for slope in tail)
+    lows, highs = np.array([*ends, (low_end[0], high_end[1])]).T
     size = 2 * max(bias.max(), -bias.min()) + top + max(np.abs(slope).max() for slope in tail)
     allowance = _allowance(kernel, rounding_unit(bias), size)
     return mpq(lows.min()) - allowance, mpq(highs.max()) + allowance

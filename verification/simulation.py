@@ -184,7 +184,7 @@ def replay(policy: Policy, runs: Sequence[tuple[Pattern, int]], seed: int) -> Si
     replays, means = min(max(_REPLAY_WORK // max(busy, 1), 3), _BATCHES), []
     for number in range(-1, replays):
         player.deliveries *= number > 0
-        total, slot, course = 0, 0, []
+        total, slot, course = 0, 0, [(0, player.aoe)]
         for pattern, left in runs:
             progress("Replaying the passes", (number + 1) * length + slot, (replays + 1) * length)
             while left:

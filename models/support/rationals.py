@@ -11,7 +11,6 @@ from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
 Array = NDArray[Any]
-_DENSE_ENTRIES = 40_000
 
 
 def exact_array(values: Any) -> Array:
@@ -113,12 +112,6 @@ class Matrix:
         return csr_array(parts, shape=(self.height, self.width), copy=True)
 
     @cached_property
-    def fastest(self) -> Any:
-        """For products: a small matrix is faster dense, since a sparse call has much overhead."""
-        is_small = self.height * self.width <= _DENSE_ENTRIES
-        return self.floats.toarray() if is_small else self.floats
-
-    @cached_property
     def entry_rows(self) -> Array:
         return np.repeat(np.arange(self.height), np.diff(self.indptr))
 
@@ -132,7 +125,7 @@ class Matrix:
 
     def __matmul__(self, values: Array) -> Array:
         if values.dtype != object:
-            return self.fastest @ values
+            return self.floats @ values
         weights = self.entries.exact.reshape(-1, *[1] * (values.ndim - 1))
         return self.row_sums(weights * values[self.indices])
 

@@ -1,5 +1,6 @@
 """`check`."""
 
+import json
 import math
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,7 +12,7 @@ from aoecheck.models.support.errors import InputError
 from aoecheck.models.support.files import PathLike, read_text
 from aoecheck.models.support.limits import memory_limit
 from aoecheck.models.support.progress import progress
-from aoecheck.models.support.results import Result, Section, bounds_text, plain
+from aoecheck.models.support.results import Result, Section, bounds_text
 from aoecheck.verification.checker import reading
 from aoecheck.verification.checker.claims import Subject
 from aoecheck.verification.checker.fields import field
@@ -83,12 +84,16 @@ def check(
         lower=_as_stored(lower, round_down),
         upper=_as_stored(upper, round_up),
         subject={
-            k: plain(record[k])
+            k: _plain(record[k])
             for k in ("scenario", "model", "objective", "budgets")
             if k in record
         },
         problems=tuple(problems),
     )
+
+
+def _plain(value: Any) -> Any:
+    return json.loads(json.dumps(value, default=float))
 
 
 def _as_stored(bound: Any, outwards: Any) -> float:
