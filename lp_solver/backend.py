@@ -1,7 +1,9 @@
 """The one place that speaks PuLP, in both its 3.3 and its 4.x dialect."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,11 +17,8 @@ from aoecheck.models.support.errors import InputError, SolverError, suggestion
 from aoecheck.models.support.rationals import Array
 
 DEFAULT_SOLVER = "HiGHS"
-_HIGHS_OPTIONS = {
-    "small_matrix_value": 1e-12,  # Smaller entries are dropped without a word.
-    "primal_feasibility_tolerance": 1e-10,
-    "dual_feasibility_tolerance": 1e-10,
-}
+_HIGHS_OPTIONS = {"small_matrix_value": 1e-12}  # Smaller entries are dropped without a word.
+_TIGHT = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
 _OPTIMAL, _INFEASIBLE = 1, -1
 # PuLP 4 dropped the constructor from pairs for this function.
 _expression = getattr(pulp, "lpSum_vars_coefs", pulp.LpAffineExpression)
@@ -72,22 +71,29 @@ def solver_name(name: str) -> str:
 
 def solve(program: Program, solver: str | None = None) -> tuple[Array, Array]:
     """The solution and the rows' duals. Raises `LpFailure` unless the solver says optimal."""
+    if solver not in (None, DEFAULT_SOLVER):
+        return _solve_with(program, pulp.getSolver(solver, msg=False, mip=False))
+    highs = partial(
+        _SquareHighs if program.free else pulp.HiGHS, mip=False, msg=False, **_HIGHS_OPTIONS
+    )
+    # Among nearly equal columns, tight tolerances can make HiGHS miss a solution that exists.
+    with suppress(LpFailure):
+        return _solve_with(program, highs(**_TIGHT))
+    with suppress(LpFailure):
+        return _solve_with(program, highs(**_TIGHT, presolve="off"))
+    return _solve_with(program, highs())
+
+
+def _solve_with(program: Program, engine: Any) -> tuple[Array, Array]:
     problem, variables, rows = _build(program)
-    solver = solver or DEFAULT_SOLVER
-    if solver == DEFAULT_SOLVER:
-        engine = (_SquareHighs if program.free else pulp.HiGHS)(
-            mip=False, msg=False, **_HIGHS_OPTIONS
-        )
-    else:
-        engine = pulp.getSolver(solver, msg=False, mip=False)
     result = problem.solve(engine)
     # PuLP 3.3 also says "Optimal" after a time limit; only `sol_status` tells the two apart.
     code = result.status.value if hasattr(result, "status") else problem.sol_status
     if code == _INFEASIBLE:
-        raise LpFailure("infeasible", f"{solver} found no feasible point")
+        raise LpFailure("infeasible", f"{engine.name} found no feasible point")
     duals = {constraint.name: constraint.pi for constraint in problem.constraints()}
     if code != _OPTIMAL or None in duals.values():
-        raise LpFailure("inaccurate", f"{solver} stopped without an optimum and its duals")
+        raise LpFailure("inaccurate", f"{engine.name} stopped without an optimum and its duals")
     solution = np.array([variable.varValue or 0.0 for variable in variables])
     return solution, np.array([duals.get(name, 0.0) for name in rows])
 

@@ -63,7 +63,9 @@ def _memories(links: int, cutoff: int, longest: int) -> int:
     if links <= 0:
         return 1
     return _memories(links - 1, cutoff, longest) + sum(
-        (cutoff - size + 1) * _memories(size - 2, cutoff, longest) * _memories(links - size, cutoff, longest)
+        (cutoff - size + 1)
+        * _memories(size - 2, cutoff, longest)
+        * _memories(links - size, cutoff, longest)
         for size in range(1, min(links, cutoff, longest) + 1)
     )
 

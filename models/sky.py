@@ -60,7 +60,9 @@ def _build(links: int, separate: tuple[Chain, ...] | None, joint: Chain | None) 
     return Sky(patterns, exact_array(np.array(matrix, dtype=object)))
 
 
-def _successors(separate: tuple[Chain, ...] | None, joint: Chain | None, pattern: Pattern) -> dict[Pattern, Fraction]:
+def _successors(
+    separate: tuple[Chain, ...] | None, joint: Chain | None, pattern: Pattern
+) -> dict[Pattern, Fraction]:
     targets = list(itertools.product((0, 1), repeat=len(pattern)))
     if joint is not None:
         chances = joint[targets.index(pattern)]

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 from gmpy2 import mpfr
 
+from aoecheck.models.graph import reached_in
 from aoecheck.models.kernel import Kernel
 from aoecheck.models.support.rationals import Array
 from aoecheck.solvers.layer_step import barriers, continuation, restart, worth_function
@@ -80,10 +81,13 @@ class Renewal:
         """With the soonest options at the top: how much higher the AoE must be for them to be
         the best there. The values rise in proportion to the wait, so this can be foreseen."""
         kernel, picks = self.kernel, self.layer.picks
-        worth = continuation(kernel, self.bias[-1]) + restart(kernel, self._resets) + barriers(kernel)
+        worth = (
+            continuation(kernel, self.bias[-1]) + restart(kernel, self._resets) + barriers(kernel)
+        )
         slower = continuation(kernel, self.layer.rough_wait)
         saving, slower = (worth.take(picks) - worth).astype(float), slower - slower.take(picks)
         matters = (saving > 0) & (slower > 1e-12 * self.layer.rough_wait.max())
+        matters &= reached_in(self.layer.moves, self._reset_position)
         return float((saving[matters] / slower[matters]).max(initial=0.0))
 
     def _iterate(self, accuracy: float, improve: bool, improve_top: bool = False) -> None:

@@ -35,6 +35,8 @@ class TopLayer:
     """One option by position, with the factors that give totals until the next delivery."""
 
     def __init__(self, kernel: Kernel, options: Array) -> None:
+        if not kernel.deliver.width:
+            raise Degenerate("nothing is ever delivered")
         self.kernel, self.options = kernel, options
         positions = np.arange(kernel.positions)
         self.picks = options.astype(np.intp) * kernel.positions + positions

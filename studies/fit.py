@@ -61,7 +61,9 @@ class Fit(Result):
 
     def _toml(self) -> str:
         remarks = dict.fromkeys(self.defaults, "a default, not fitted: set your own")
-        fitted = f"fitted to {self.slots} slots, with the links in the order {list(self.stations)!a}"
+        fitted = (
+            f"fitted to {self.slots} slots, with the links in the order {list(self.stations)!a}"
+        )
         return scenario_text(
             self.scenario, remarks | {"visibility": fitted, "joint_visibility": fitted}
         )

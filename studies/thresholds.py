@@ -102,7 +102,9 @@ def _read_off(policy: Policy, top: int, occupation: Array, rare: float) -> Itera
             option = options[memory, pattern]
             action = None if option == default[memory, pattern] else kernel.actions[option, memory]
             chosen[pattern, held[memory]].setdefault(first + layer, {})[totals[memory]] = action
-    for situation, by_aoe in sorted(chosen.items(), key=lambda item: (np.count_nonzero(item[0][1]), item[0])):
+    for situation, by_aoe in sorted(
+        chosen.items(), key=lambda item: (np.count_nonzero(item[0][1]), item[0])
+    ):
         cases = defaultdict(list)
         for aoes, by_age in _ranges(_compatible_runs(by_aoe)):
             runs = itertools.groupby(sorted(by_age), key=by_age.__getitem__)
@@ -112,7 +114,9 @@ def _read_off(policy: Policy, top: int, occupation: Array, rare: float) -> Itera
         yield from (Rule(situation, action, tuple(found)) for action, found in cases.items())
 
 
-def _compatible_runs(by_aoe: dict[int, dict[int, int | None]]) -> list[tuple[int, dict[int, int | None]]]:
+def _compatible_runs(
+    by_aoe: dict[int, dict[int, int | None]],
+) -> list[tuple[int, dict[int, int | None]]]:
     """Neighbouring AoEs share one table for as long as they do not contradict it."""
     runs: list[tuple[int, dict[int, int | None]]] = []
     for aoe, by_age in by_aoe.items():

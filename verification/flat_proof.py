@@ -2,19 +2,21 @@
 
 import math
 import time
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 from fractions import Fraction
+from functools import partial
 
 import numpy as np
 
 from aoecheck.models.components import Components
 from aoecheck.models.flat import Flat, flatten
-from aoecheck.models.graph import leading_to
+from aoecheck.models.graph import leading_to, reached_from
 from aoecheck.models.kernel import Kernel
-from aoecheck.models.mdp import Mdp
 from aoecheck.models.policy import Policy
 from aoecheck.models.size import estimate
+from aoecheck.models.strategy import Strategy
 from aoecheck.models.support.errors import SolverError
 from aoecheck.models.support.rationals import Array, Rationals, exact_array
 from aoecheck.solvers.chains import visits
@@ -22,7 +24,6 @@ from aoecheck.solvers.policy_iteration import least_total
 from aoecheck.verification.checker.verdicts import is_closed
 from aoecheck.verification.general_proof import (
     EXACT_SECONDS,
-    GeneralProof,
     negated,
     on_every_row,
     prove_mdp,
@@ -57,14 +58,13 @@ def stuck_state(flat: Flat) -> str | None:
 
 
 def layered_witness(
-    flat: Flat, mdp: Mdp, cost: Rationals, witness: Witness, sign: int, wait: Array | None = None
+    flat: Flat, cost: Rationals, witness: Witness, sign: int, wait: Array | None = None
 ) -> Witness:
-    """A witness for `mdp`, whose states are those of `flat`, as the scenario checker reads it.
-    `sign` is 1 for a lower bound and -1 for an upper."""
+    """The witness as the scenario checker reads it. `sign` is 1 for a lower bound, else -1."""
     if sign > 0:
-        witness = on_every_row(mdp, cost, witness)
+        witness = on_every_row(flat.mdp, cost, witness)
     else:
-        witness = negated(on_every_row(mdp, -cost, negated(witness)))
+        witness = negated(on_every_row(flat.mdp, -cost, negated(witness)))
 
     def table(values: Array) -> Array:
         return flat.layered(values, None).reshape(-1, flat.kernel.positions)
@@ -78,76 +78,66 @@ def layered_witness(
     return Witness(table(witness.bias), gain, slope, flat.kernel.lowest_aoe(flat.top))
 
 
-def _fraction(proof: GeneralProof) -> Fraction | None:
-    least, most = proof.ends()
-    return Fraction(int(least.numerator), int(least.denominator)) if least == most else None
-
-
-def policy_proof(
-    flat: Flat,
-    policy: Policy,
-    capped: bool,
-    tolerance: float,
-    exact: bool = False,
-    seconds: float = EXACT_SECONDS,
-) -> Proof:
+def policy_proof(flat: Flat, policy: Policy, capped: bool, tolerance: float) -> Proof:
     chain = flat.under(flat.strategy(policy))
-
-    def occupation() -> Array:
-        shares = visits(chain.mdp, int(chain.mdp.initial[0])).occupation
-        return chain.layered(shares, 0.0).reshape(-1, flat.kernel.positions)
-
+    occupation = partial(_occupation, chain)
     if not capped and (stuck := stuck_state(chain)):
         reason = f"the policy can reach the state {stuck}, from which it never delivers again"
-        return Proof(*[math.inf] * 3, policy, flat.top, None, None, occupation, reason)
-    shorter, longer = (None, None) if capped else waits(chain, exact, seconds)
+        return Proof(math.inf, math.inf, math.inf, policy, flat.top, None, None, occupation, reason)
+    shorter, longer = (None, None) if capped else waits(chain)
     parts = Components.of(chain.mdp)
-    low = high = prove_mdp(parts, chain.cost(shorter), tolerance / 2, exact, seconds)
+    low = high = prove_mdp(parts, chain.cost(shorter), tolerance / 2)
     if longer is not shorter:
         high = prove_mdp(parts, chain.cost(longer), tolerance / 2)
+    below = layered_witness(chain, chain.cost(shorter), low.below, 1, shorter)
+    above = layered_witness(chain, chain.cost(longer), high.above, -1, longer)
     value, lower, upper = *low.bounds()[:2], high.bounds()[2]
-    return Proof(
-        value,
-        lower,
-        upper,
-        policy,
-        flat.top,
-        layered_witness(chain, chain.mdp, chain.cost(shorter), low.below, 1, shorter),
-        layered_witness(chain, chain.mdp, chain.cost(longer), high.above, -1, longer),
-        occupation,
-        exact=_fraction(low) if high is low else None,
+    return Proof(value, lower, upper, policy, flat.top, below, above, occupation)
+
+
+def _occupation(chain: Flat) -> Array:
+    shares = visits(chain.mdp, int(chain.mdp.initial[0])).occupation
+    return chain.layered(shares, 0.0).reshape(-1, chain.kernel.positions)
+
+
+def _flats(kernel: Kernel, top: int, capped: bool) -> Iterator[Flat]:
+    """With no cap, `top` is only the first one tried, and every state must be able to deliver."""
+    yield flatten(kernel, top)
+    for _ in range(0 if capped else _MOST_DOUBLINGS):
+        if estimate(kernel.scenario).fits_flat(top := 2 * top):
+            yield flatten(kernel, top)
+
+
+def optimum_proof(kernel: Kernel, top: int, capped: bool, tolerance: float) -> Proof:
+    for flat in _flats(kernel, top, capped):
+        wait = None if capped else waits(flat)[0]
+        relaxed = prove_mdp(Components.of(flat.mdp), flat.cost(wait), tolerance / 4)
+        actual = policy_proof(flat, flat.policy(relaxed.strategy), capped, tolerance / 2)
+        value, lower, _ = relaxed.bounds()
+        if is_closed(lower, actual.upper, tolerance):
+            break
+    return replace(
+        actual,
+        value=between(value if actual.infinite else actual.value, lower, actual.upper),
+        lower=lower,
+        below=layered_witness(flat, flat.cost(wait), relaxed.below, 1, wait),
+        reason=None,
     )
 
 
-def optimum_proof(
-    kernel: Kernel,
-    top: int,
-    capped: bool,
-    tolerance: float,
-    exact: bool = False,
-    seconds: float = EXACT_SECONDS,
-) -> Proof:
-    """With no cap, `top` is only the first one tried, and every state must be able to deliver."""
-    for _ in range(_MOST_DOUBLINGS):
-        flat = flatten(kernel, top)
-        wait = None if capped else waits(flat, exact, seconds)[0]
-        cost = flat.cost(wait)
-        relaxed = prove_mdp(Components.of(flat.mdp), cost, tolerance / 4, exact, seconds)
-        policy = flat.policy(relaxed.strategy)
-        actual = policy_proof(flat, policy, capped, tolerance / 2, exact, seconds)
-        lower = relaxed.bounds()[1]
-        proof = replace(
-            actual,
-            value=between(
-                relaxed.bounds()[0] if actual.infinite else actual.value, lower, actual.upper
-            ),
-            lower=lower,
-            below=layered_witness(flat, flat.mdp, cost, relaxed.below, 1, wait),
-            reason=None,
-            exact=actual.exact if actual.exact == _fraction(relaxed) else None,
-        )
-        met = proof.exact is not None if exact else is_closed(lower, proof.upper, tolerance)
-        top *= 2
-        if capped or met or not estimate(kernel.scenario).fits_flat(top):
-            break
-    return proof
+def exact_optimum(kernel: Kernel, top: int, capped: bool, seconds: float) -> Fraction:
+    """With no cap, the stopped counter's optimum is the true one once its policy delivers as
+    soon as can be, from every state of the top layer that it reaches."""
+    for flat in _flats(kernel, top, capped):
+        wait = None if capped else waits(flat, True, seconds)[0]
+        proof = prove_mdp(Components.of(flat.mdp), flat.cost(wait), 0.0, True, seconds)
+        if wait is None or _delivers_soonest(flat, proof.strategy, wait):
+            return proof.fraction()
+    raise SolverError("the policy settles at too high an AoE for exact arithmetic.")
+
+
+def _delivers_soonest(flat: Flat, strategy: Strategy, wait: Array) -> bool:
+    first = flat.first_top_state
+    reached = reached_from(strategy.chain(), flat.mdp.initial)[first:]
+    rows = strategy.rows[first:][reached] - flat.mdp.first_row[first]
+    return bool((flat.waiting().drift(wait)[rows] == -1).all())

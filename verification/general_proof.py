@@ -7,7 +7,8 @@ not enough, exact policy iteration takes over.
 import math
 import time
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from fractions import Fraction
 from typing import Any
 
 import numpy as np
@@ -36,8 +37,6 @@ class GeneralProof:
     below: Witness
     above: Witness
     estimates: Array  # by initial state
-    solution: Solution | None
-    in_exact_arithmetic: bool = False
 
     def ends(self, index: int = 0) -> tuple[Any, Any]:
         """The exact bounds for one of the initial states."""
@@ -50,6 +49,12 @@ class GeneralProof:
         least, most = self.ends(index)
         lower, upper = round_down(least), round_up(most)
         return between(self.estimates[index], lower, upper), lower, upper
+
+    def fraction(self) -> Fraction:
+        """The first initial state's value, from a proof in exact arithmetic."""
+        least, most = self.ends()
+        assert least == most
+        return Fraction(int(least.numerator), int(least.denominator))
 
     def is_closed(self, tolerance: float) -> bool:
         indices = range(len(self.estimates))
@@ -82,7 +87,7 @@ def prove_mdp(
             raise
         return proof or _trivial(parts.mdp, cost)
     witness = Witness(parts.spread(solution.bias), exact_array(solution.values)[parts.node])
-    return replace(_checked(parts, cost, solution, witness, witness), in_exact_arithmetic=True)
+    return _checked(parts, cost, solution, witness, witness)
 
 
 def prove_chain(chain: Mdp, cost: Rationals, tolerance: float) -> GeneralProof:
@@ -101,7 +106,7 @@ def _checked(
     require_inequalities(parts.mdp, cost.exact, below.gain, below.bias)
     require_inequalities(strategy.chain(), (-cost[strategy.rows]).exact, -above.gain, -above.bias)
     estimates = solution.values[parts.node[parts.mdp.initial]]
-    return GeneralProof(strategy, below, above, estimates, solution)
+    return GeneralProof(strategy, below, above, estimates)
 
 
 def _from_floats(
@@ -149,7 +154,7 @@ def _trivial(mdp: Mdp, cost: Rationals) -> GeneralProof:
     least, most = (np.full(mdp.states, end(cost.exact), dtype=object) for end in (np.min, np.max))
     estimates = (least + most)[mdp.initial] / 2
     strategy = Strategy(mdp, mdp.first_row[:-1])
-    return GeneralProof(strategy, Witness(bias, least), Witness(bias, most), estimates, None)
+    return GeneralProof(strategy, Witness(bias, least), Witness(bias, most), estimates)
 
 
 def on_every_row(mdp: Mdp, cost: Rationals, witness: Witness) -> Witness:
@@ -159,6 +164,8 @@ def on_every_row(mdp: Mdp, cost: Rationals, witness: Witness) -> Witness:
     """
     parts = Components.of(mdp)
     rows = np.flatnonzero(~parts.inside)
+    if not len(rows):
+        return witness
     assert witness.gain is not None
     shortfall = witness.gain[mdp.row_state[rows]] - cost[rows].exact - mdp.drift(witness.bias)[rows]
     if not (shortfall > 0).any():

@@ -13,10 +13,9 @@ from aoecheck.models.flat import flatten
 from aoecheck.models.graph import closed_classes
 from aoecheck.models.kernel import build_kernel
 from aoecheck.models.policy import Policy
-from aoecheck.models.reach import can_deliver
+from aoecheck.models.reach import can_deliver, reachable
 from aoecheck.models.scenario import Scenario
 from aoecheck.models.size import estimate, least_top
-from aoecheck.models.support.errors import SolverError
 from aoecheck.models.support.rationals import Array
 from aoecheck.solvers.top_layer import Degenerate
 from aoecheck.verification import flat_proof
@@ -90,11 +89,14 @@ class Prover:
         proof, cap = self.optimum(), self.scenario.max_age
         if proof.infinite:
             return proof
-        top = cap or max(proof.policy.shortened().last_aoe, self._uncapped_top) + 1
-        exact = flat_proof.optimum_proof(self.kernel, top, bool(cap), self.tolerance, True, seconds)
-        if exact.exact is None:
-            raise SolverError("the policy does not settle soon enough for exact arithmetic")
-        return replace(proof, value=float(exact.exact), exact=exact.exact)
+        options = proof.policy.options
+        changes = (options != options[-1]) & reachable(self.kernel, proof.top, proof.policy)
+        steady = proof.policy.first_aoe + int(
+            np.flatnonzero(changes.any(axis=(1, 2))).max(initial=0)
+        )
+        top = cap or max(steady + 2, self._uncapped_top + 1)
+        exact = flat_proof.exact_optimum(self.kernel, top, bool(cap), seconds)
+        return replace(proof, value=float(exact), exact=exact)
 
     def value_of(self, policy: Policy, capped: bool = True) -> Proof:
         """Bounds on a policy's average AoE, under the scenario's cap or with none."""

@@ -41,7 +41,7 @@ class _ScenarioSetting(Setting):
     ) -> tuple[Any, Witness]:
         least, witness = super().bound(cost, is_priced, start)
         wait = self.wait if is_priced else None
-        return least, layered_witness(self.flat, self.flat.mdp, cost, witness, 1, wait)
+        return least, layered_witness(self.flat, cost, witness, 1, wait)
 
     def assess(
         self, strategy: Strategy, budgets: Sequence[Budget]
@@ -56,7 +56,7 @@ class _ScenarioSetting(Setting):
         for name, cost in costs.items():
             bounds[name], witness = shifted_bound(parts, cost, -1)
             slope = wait if name == OBJECTIVE else None
-            witnesses[name] = layered_witness(chain, chain.mdp, cost, witness, -1, slope)
+            witnesses[name] = layered_witness(chain, cost, witness, -1, slope)
         return bounds, Achieved(policy, witnesses)
 
 

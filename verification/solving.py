@@ -4,7 +4,6 @@ import math
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
-from fractions import Fraction
 from functools import partial
 from typing import Any
 
@@ -97,8 +96,7 @@ def solve_scenario(prover: Prover, exact_seconds: float | None = None) -> tuple[
         with suppress(AoecheckError):
             uncapped = prover.uncapped_optimum(spare_digits=0)
     proof = prover.optimum() if exact_seconds is None else prover.exact_optimum(exact_seconds)
-    fields = _proof_fields(prover, proof, uncapped, "optimum")
-    return Solution(**fields | ({"exact": None} if exact_seconds is None else {})), proof
+    return Solution(**_proof_fields(prover, proof, uncapped, "optimum")), proof
 
 
 def evaluate_policy(prover: Prover, policy: Policy, name: str) -> Evaluation:
@@ -108,7 +106,7 @@ def evaluate_policy(prover: Prover, policy: Policy, name: str) -> Evaluation:
             uncapped = prover.value_of(policy.shortened(), capped=False)
     gap = None if optimum.infinite else max(proof.value - optimum.value, 0.0)
     return Evaluation(
-        **_proof_fields(prover, proof, uncapped, "policy") | {"exact": None},
+        **_proof_fields(prover, proof, uncapped, "policy"),
         policy_name=name,
         optimal=bounds_of(optimum),
         gap=gap,
@@ -173,6 +171,6 @@ def solve_model(
     solution = Solution(**model_fields(model, each, evidence, tolerance), policy=proof.strategy)
     ends = {end for index in range(len(each)) for end in proof.ends(index)}
     if exact and len(ends) == 1:
-        fraction = Fraction(*map(int, ends.pop().as_integer_ratio()))
+        fraction = proof.fraction()
         solution = replace(solution, exact=-fraction if model.maximise else fraction)
     return solution

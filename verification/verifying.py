@@ -45,7 +45,9 @@ def verify_task(
     own["checks"] = (*own["checks"], *findings.checks)
     solution = _judged(solution, replace(findings, checks=list(own["checks"])))
     if _has_optimum(solution):
-        solution = replace(solution, warnings=(*solution.warnings, *_silences(solution, seconds < timeout)))
+        solution = replace(
+            solution, warnings=(*solution.warnings, *_silences(solution, seconds < timeout))
+        )
     return Verification(**{f.name: getattr(solution, f.name) for f in fields(solution)}, **own)
 
 

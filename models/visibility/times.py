@@ -136,7 +136,7 @@ def _date_order(cells: Sequence[Cell]) -> str:
     possible, doubtful = {"dmy", "mdy"}, None
     for place, text in cells:
         found = _NUMERIC_DATE.search(text)
-        if not re.search(r"(?<![\d.,:+])\d{4}", text):
+        if not (found and len(found[4]) == 4) and not re.search(r"(?<![\d.,:+])\d{4}", text):
             raise InputError(
                 f"{place}: {excerpt(text)} has no four-digit year, so its day and year are "
                 "ambiguous. Write the full date, or give --date-order dmy, mdy or ymd."

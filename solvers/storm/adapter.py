@@ -3,6 +3,7 @@
 import re
 import signal
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 from aoecheck.models.general import GeneralModel
@@ -26,13 +27,20 @@ def load_model(
     """Build in exact rationals where Storm can, so that 0.1 is 1/10. Its floating-point builder
     takes more models, and explains better why it refuses one."""
     progress(f"Storm is building {source.path}")
-    for attempt in (True, False) if exact else (False,):
-        outcome = run_job(_LOAD_JOB, source, query, choose, attempt, timeout=seconds)
-        if outcome.results:
-            return outcome.results[0]
-        if outcome.rejection or outcome.status == "timeout":
-            break
-    raise failure(source, outcome)
+    first = outcome = run_job(_LOAD_JOB, source, query, choose, exact, timeout=seconds)
+    is_final = outcome.rejection or "out-of-bounds" in outcome.detail
+    if exact and outcome.status == "error" and not is_final:
+        outcome = run_job(_LOAD_JOB, source, query, choose, False, timeout=seconds)
+    if not outcome.results:
+        raise failure(source, outcome)
+    model: GeneralModel = outcome.results[0]
+    warning = "An expression divides by zero, and Storm went on with what floating point gave."
+    return replace(model, warnings=(*model.warnings, *[warning] * _divided_by_zero(first)))
+
+
+def _divided_by_zero(outcome: Outcome) -> bool:
+    said = "ivision by zero" in outcome.detail + outcome.log
+    return said or str(signal.strsignal(signal.SIGFPE)) in outcome.detail
 
 
 def check_properties(
@@ -83,7 +91,7 @@ def failure(source: ModelFile, outcome: Outcome) -> AoecheckError:
             f"{source.path}: too large: Storm ran out of memory. Use smaller constants, or lift "
             "the limit with --max-memory GB."
         )
-    if str(signal.strsignal(signal.SIGFPE)) in detail or "ivision by zero" in detail + outcome.log:
+    if _divided_by_zero(outcome):
         return InputError(
             f"{source.path}: a division by zero. Check the constants and each / and mod."
         )
@@ -104,7 +112,7 @@ def _explained(source: ModelFile, detail: str, log: str) -> str:
         remedy = "Look for a division by zero."
     elif "out-of-bounds" in cause:
         remedy = "Widen the variable's range, or guard the update."
-    elif "do not sum to one" in cause:
+    elif "actually sum to" in cause:
         remedy = "Make them sum to exactly 1; a fraction can be written as 1/3."
     place = re.search(r"error at (\d+):\d+|\bline:? (\d+)", detail + log)
     line = int(place[1] or place[2]) if place else 0

@@ -3,19 +3,30 @@
 import re
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import stormpy
 
 from aoecheck.models.mdp import Mdp
 from aoecheck.models.support.errors import InputError, excerpt
-from aoecheck.solvers.storm.source import ModelFile, mend_mod, unsupported, with_idle_loops
+from aoecheck.solvers.storm.source import (
+    RANGE_FLAG,
+    ModelFile,
+    mend_mod,
+    unsupported,
+    with_idle_loops,
+    with_range_flag,
+)
+
+Checks = Literal["all", "ranges", "none"]
 
 
 class Built:
     """A model with its parsed properties. `description` is None for DRN and UMB."""
 
-    def __init__(self, source: ModelFile, properties: Sequence[str], exact: bool) -> None:
+    def __init__(
+        self, source: ModelFile, properties: Sequence[str], exact: bool, checks: Checks = "all"
+    ) -> None:
         self.source, self.exact = source, exact
         self.number = stormpy.Rational if exact else float
         self.sums_checked = source.format in ("prism", "jani")
@@ -28,7 +39,7 @@ class Built:
         else:
             self._set_constants()
             _require_initial_values_in_range(self.description)
-            self.model = self._explore()
+            self.model = self._explore(checks)
         kind = self.model.model_type.name
         if kind not in ("MDP", "DTMC"):
             raise unsupported(kind)
@@ -61,29 +72,38 @@ class Built:
             self.description, self.source.constants, self.properties
         )
 
-    def _explore(self) -> Any:
-        try:
-            return self._build(checked=True)
-        except RuntimeError as error:
-            if self.exact or "(actually sum to 1)" not in str(error):
-                raise
-        # In floats, Storm's check of synchronised commands trips over its own rounding. Without
-        # it, values out of range must be caught here, and the rows' sums by the caller.
+    def _explore(self, checks: Checks) -> Any:
+        if checks == "all":
+            try:
+                return self._build(checks)
+            except RuntimeError as error:
+                if self.exact or "(actually sum to 1)" not in str(error):
+                    raise
+            # In floats, Storm wants sums of exactly 1, and so trips over its own rounding. With
+            # its checks off, ranges must be checked here, and the rows' sums by the caller.
+            self._require_values_in_range()
+            checks = "none"
         self.sums_checked = False
-        model = self._build(checked=False)
-        labels = model.labeling
-        if labels.contains_label("out_of_bounds") and list(labels.get_states("out_of_bounds")):
-            raise InputError("an update leaves a variable's range. Widen it, or guard the update.")
-        return model
+        return self._build(checks)
 
-    def _build(self, checked: bool) -> Any:
+    def _build(self, checks: Checks) -> Any:
         # A second formula keeps Storm from cutting the model short at a single one's target.
         formulas = [*self.properties, *stormpy.parse_properties("true; true")]
         options = stormpy.BuilderOptions(formulas, build_full=True)
         options.set_build_choice_origins(False)
-        options.set_exploration_checks(checked)
-        options.set_add_out_of_bounds_state(not checked)
+        options.set_exploration_checks(checks == "all")
+        options.set_add_out_of_bounds_state(checks == "ranges")
         return stormpy.build_model[self.number](self.description, options=options)
+
+    def _require_values_in_range(self) -> None:
+        """On request Storm sends a value out of range to a state of all zeros. Its label for that
+        state misses synchronised commands, but a flag that is otherwise always set does not."""
+        values = Built(with_range_flag(self.source), [], False, "ranges").model.state_valuations
+        (flag,) = (
+            variable for variable in values.get_all_variables() if variable.name == RANGE_FLAG
+        )
+        if not all(values.get_values_states(flag)):
+            raise InputError("an update leaves a variable's range. Widen it, or guard the update.")
 
     def deadlocks(self) -> list[int]:
         labels = self.model.labeling
@@ -96,7 +116,7 @@ class Built:
         names = [name for name, r in self.model.reward_models.items() if r.has_state_rewards]
         if not names or not (deadlocks := self.deadlocks()):
             return
-        twin = Built(with_idle_loops(self.source), [], self.exact).model
+        twin = Built(with_idle_loops(self.source), [], self.exact, "none").model
         if any(
             twin.state_valuations.to_string(state) != self.model.state_valuations.to_string(state)
             for state in deadlocks

@@ -31,7 +31,7 @@ def scenario_job(
     budgets: Sequence[Combination],
 ) -> Iterator[Any]:
     """First Storm's own build of the exported text, then its answer on that build."""
-    built = Built(source, [], exact=False)
+    built = Built(source, [], exact=False, checks="none")  # The caller compares it with ours.
     model, shape = built.model, layout(built.model)
     yield extract(built)[0] if with_transitions else shape
 

@@ -88,7 +88,8 @@ def _values(built: Built, formula: Any, states: list[int], text: str) -> list[An
         vertices = result.get_under_approximation().vertices
         return [sorted([_number(value) for value in vertex] for vertex in vertices)]
     if result.is_qualitative():
-        return [bool(result.get_value(state)) for state in states]
+        truth = result.get_truth_values_vector()
+        return [truth.get(state) for state in states]
     return [_number(result.get_value(state)) for state in states]
 
 

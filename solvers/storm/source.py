@@ -15,6 +15,7 @@ FORMATS = {
     **dict.fromkeys((".prism", ".nm", ".pm"), "prism"),
     **{f".{name}": name for name in ("jani", "drn", "umb")},
 }
+RANGE_FLAG = "aoecheck_in_range"
 _MAX_MEGABYTES = 512
 _COMMENT = re.compile(r'("[^"\n]*")|//[^\n]*|/\*.*?\*/', re.DOTALL)
 _SUPPORTED = {"mdp": "mdp", "nondeterministic": "mdp", "dtmc": "dtmc", "probabilistic": "dtmc"}
@@ -164,3 +165,20 @@ def with_idle_loops(source: ModelFile) -> ModelFile:
         name = location["name"]
         automaton["edges"].append({"location": name, "destinations": [{"location": name}]})
     return replace(source, content=json.dumps(model, ensure_ascii=False).encode())
+
+
+def with_range_flag(source: ModelFile) -> ModelFile:
+    """The same model with one more variable, which starts true and is never assigned."""
+    if source.format == "jani":
+        model = json.loads(source.content)
+        flag = {"name": RANGE_FLAG, "type": "bool", "initial-value": True}
+        model.setdefault("variables", []).append(flag)
+        return replace(source, content=json.dumps(model, ensure_ascii=False).encode())
+    block = r"\binit\b((?:(?!\binit\b).)*?)\bendinit\b"
+    text, has_block = re.subn(
+        block, rf"init (\1) & {RANGE_FLAG} endinit", source.content.decode(), flags=re.DOTALL
+    )
+    module = (
+        f"module aoecheck_range {RANGE_FLAG} : bool{'' if has_block else ' init true'}; endmodule"
+    )
+    return replace(source, content=f"{text}\n{module}\n".encode())

@@ -39,6 +39,7 @@ from aoecheck.verification.tasks import Goal, ModelTask, ScenarioTask, Task
 
 _OWN_METHODS = ("auto", "renewal", "policy-iteration")
 _OTHER_METHODS = ("storm", "lp", "rvi")
+_LEAST_BUILD_SECONDS = 30.0  # A short --timeout is meant for the methods.
 _R = TypeVar("_R", bound=Solution)
 
 
@@ -201,7 +202,7 @@ def _task(
         if needs_flat or goal.exact or goal.budgets or goal.for_rate:
             estimate(subject).require_flat(least_top(subject))
         return ScenarioTask(subject, goal)
-    model = build(subject, query, max(seconds, defaults.TIMEOUT))
+    model = build(subject, query, max(seconds, _LEAST_BUILD_SECONDS))
     if isinstance(subject, ModelFile):
         # Relative to the certificate, so that the two can move together.
         folder = (

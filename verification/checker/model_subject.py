@@ -64,6 +64,8 @@ class ModelSubject:
         self, weights: Mapping[str, Any], witness: Any, policy: Any, sign: int
     ) -> list[tuple[Any, str]]:
         mdp = self.mdp
+        if (count := len(field(witness, "gain", list))) != mdp.states:
+            raise Refuted(f"the witness is for {count} states, but the model has {mdp.states}")
         cost = self._costs[OBJECTIVE] * 0
         for name, weight in weights.items():
             cost += self._costs[name] * (sign * weight)

@@ -1,0 +1,35 @@
+PYTHON ?= python3
+BIN := .venv/bin
+PACKAGES := models exporters solvers lp_solver verification studies toolkit
+# A strict editable install links each file, which lets mypy follow the folders' mapping to one
+# package. So it is repeated when a file is added, which changes its folder's date.
+FOLDERS := $(shell find $(PACKAGES) -type d -not -name __pycache__)
+INSTALL := $(BIN)/python -m pip install --quiet --config-settings editable_mode=strict --editable
+
+.PHONY: verify test lint bench
+
+verify: .venv/installed
+	$(BIN)/aoecheck verify
+
+test: lint
+	$(BIN)/python -m pytest -n auto --maxprocesses 4
+
+lint: .venv/installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy -p aoecheck
+
+bench: .venv/installed-bench
+	$(BIN)/python benchmarks/run.py $(ONLY)
+
+$(BIN)/python:
+	@$(PYTHON) -c 'import sys; sys.exit("aoecheck needs Python 3.11 or later: make PYTHON=python3.12" if sys.version_info < (3, 11) else 0)'
+	$(PYTHON) -m venv .venv
+
+.venv/installed: pyproject.toml $(FOLDERS) | $(BIN)/python
+	$(INSTALL) .
+	touch $@
+
+.venv/installed-%: pyproject.toml $(FOLDERS) | $(BIN)/python
+	$(INSTALL) '.[$*]'
+	touch $@ .venv/installed

@@ -1,0 +1,258 @@
+import json
+import re
+from datetime import UTC, datetime, timedelta, timezone
+from fractions import Fraction
+from pathlib import Path
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import aoecheck
+from aoecheck.models.support import extras
+from aoecheck.models.visibility import orbit
+from helpers import EXAMPLES, SHARED, needs_shared, write
+
+TLE = EXAMPLES / "invented.tle"
+STATIONS = ["47.0,8.0", "52.0,13.0"]
+SPANS = [
+    ("A", 0, 300),
+    ("B", 120, 480),
+    ("A", 90_000, 90_400),
+    ("B", 90_100, 90_350),
+    ("A", 1_200_000, 1_200_060),
+]
+START = datetime(2030, 3, 2, 10, tzinfo=UTC)
+
+
+def listing(spell, separator=",", header=("station", "start", "end"), spans=SPANS):
+    rows = [header, *((name, spell(a), spell(b)) for name, a, b in spans)]
+    return write("p.csv", "\n".join(separator.join(map(str, row)) for row in rows) + "\n")
+
+
+def dated(form, zone=UTC):
+    return lambda seconds: (START + timedelta(seconds=seconds)).astimezone(zone).strftime(form)
+
+
+def fitted(path, **options):
+    return aoecheck.fit(passes=path, slot_seconds=10, **options).scenario
+
+
+@needs_shared
+def test_micius():
+    options = {
+        "tle": SHARED / "micius.tle",
+        "stations": [(37.38, 97.73), (26.69, 100.03)],
+        "slot_seconds": 1,
+    }
+    joint = aoecheck.fit(**options, passes_out="p.csv")
+    assert (
+        list(joint.passes.values()) == [42, 39]
+        and round(joint.visible_fraction["11"], 5) == 0.00598
+    )
+    assert aoecheck.solve(joint.scenario).value == pytest.approx(60_300, rel=2e-3)
+    apart = aoecheck.fit(**options, independent=True)
+    assert aoecheck.solve(apart.scenario).value == pytest.approx(1_351_000, rel=2e-3)
+    assert aoecheck.simulate(joint.scenario, trace="p.csv").value == pytest.approx(20_000, rel=0.03)
+
+
+def test_from_an_orbit_to_a_proof(cli):
+    places = ["--station", STATIONS[0], "--station", "South=-33.9,18.4,50"]
+    far = cli("fit", "--tle", TLE, *places, "--days", 3, "--plot", "p.png", "--json")
+    assert far["visible_fraction"]["11"] == 0 and "never all visible" in " ".join(far["warnings"])
+    first = aoecheck.fit(
+        tle=TLE,
+        stations=STATIONS,
+        slot_seconds=0.001,
+        output="s.toml",
+        passes_out="p.csv",
+        settings={"cutoff": 2},
+    )
+    text = Path("s.toml").read_text()
+    assert (
+        "max_age" not in text
+        and text.count("a default") == 2
+        and aoecheck.load("s.toml") == first.scenario
+    )
+    assert aoecheck.solve("s.toml").verdict == "verified"
+    assert (
+        aoecheck.fit(passes="p.csv", slot_seconds=0.001, settings={"cutoff": 2}).scenario
+        == first.scenario
+    )
+
+
+def test_the_counts_by_hand():
+    found = aoecheck.fit(
+        passes=listing(int, spans=[("A", 0, 4), ("B", 2, 6), ("A", 10, 12)]), slot_seconds=1
+    )
+    assert found.visible_fraction == pytest.approx(
+        {"00": 4 / 12, "01": 2 / 12, "10": 4 / 12, "11": 2 / 12}
+    )
+    assert found.scenario.joint_visibility[0] == (Fraction(3, 4), 0, Fraction(1, 4), 0)
+    assert found.scenario.joint_visibility[3] == (0, Fraction(1, 2), 0, Fraction(1, 2))
+    assert "thin" in found.warnings[0]
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: listing(dated("%Y-%m-%dT%H:%M:%SZ")),
+        lambda: listing(dated("%Y%m%dT%H%M%SZ")),
+        lambda: listing(dated("%Y-%m-%d %H:%M:%S%z", timezone(timedelta(hours=-5)))),
+        lambda: listing(dated("%Y/%m/%d %H:%M:%S UTC+8", timezone(timedelta(hours=8)))),
+        lambda: listing(dated("%d.%m.%Y %H:%M:%S"), ";", ("Station", "AOS", "LOS")),
+        lambda: listing(dated("%m/%d/%Y %I:%M:%S %p"), "\t"),
+        lambda: listing(
+            dated("%d %b %Y %H:%M:%S.000"),
+            header=("Facility", "Start Time (UTCG)", "Stop Time (UTCG)"),
+        ),
+        lambda: listing(dated("%a %b %d %H:%M:%S UTC %Y")),
+        lambda: listing(dated("%Y-%jT%H:%M:%S")),
+        lambda: listing(lambda s: f"{s + 1_900_000_000},5", ";"),
+        lambda: listing(lambda s: f'"{s:,}.0"'),
+        lambda: listing(lambda s: s * 1000, header=("station", "start_ms", "end_ms")),
+        lambda: listing(int, spans=[("b", 200, 480), *reversed(SPANS), ("a", 10, 20)]),
+        lambda: write("p.csv", "Passes, March\n\n" + Path(listing(int)).read_text() + ",,\n"),
+    ],
+)
+def test_pass_lists_as_people_save_them(make):
+    assert fitted(make()) == fitted(listing(int))
+
+
+@pytest.mark.parametrize(
+    ("make", "message", "remedy"),
+    [
+        (
+            lambda: listing(dated("%d/%m/%Y %H:%M:%S"), spans=SPANS[:4]),
+            "line 2.*day or the month",
+            {"date_order": "dmy"},
+        ),
+        (lambda: listing(dated("%y/%m/%d %H:%M:%S")), "line 2.*four-digit", {"date_order": "ymd"}),
+        (
+            lambda: listing(lambda s: dated("%F %T" + "Z" * (s != 120))(s)),
+            "line 3.*no time zone",
+            {"timezone": "UTC"},
+        ),
+        (lambda: listing(lambda s: 47_000 + s / 86400), "days", {"time_unit": "days"}),
+        (
+            lambda: listing(lambda s: 1_900_000_000_000 + 1000 * s),
+            "milliseconds",
+            {"time_unit": "ms"},
+        ),
+        (lambda: listing(dated("%F %T CST")), "line 2.*CST", None),
+        (lambda: listing(dated("%H:%M:%S")), "line 2", None),
+        (lambda: listing(lambda s: f"{s:,}", ";", spans=SPANS[:4]), "line 4.*thousands", None),
+        (lambda: listing(int, spans=[*SPANS, ("A", 9, 5)]), "line 7.*before it starts", None),
+        (lambda: listing(str, spans=[*SPANS, ("A", "", 5)]), "line 7.*missing", None),
+        (lambda: listing(int, spans=SPANS[:1]), "never visible", None),
+        (lambda: listing(int, spans=[SPANS[0], ("B", 5, 5)]), "'B' is never visible", None),
+    ],
+)
+def test_ambiguity_is_named_and_never_guessed(make, message, remedy):
+    with pytest.raises(aoecheck.InputError, match=message):
+        fitted(make())
+    assert remedy is None or aoecheck.fit(passes=make(), **remedy).passes["B"] == 2
+
+
+@given(
+    st.lists(st.tuples(st.booleans(), st.booleans()), max_size=30),
+    st.sampled_from(["", "a,b\n", "slot,a,b\n"]),
+)
+def test_a_trace_gives_what_its_passes_give(bits, header):
+    bits = [(True, True), *bits, (True, False)]
+    rows = (f"{slot}," * ("slot" in header) + f"{a:d},{b:d}" for slot, (a, b) in enumerate(bits))
+    spans = [
+        (name, slot, slot + 1)
+        for slot, pair in enumerate(bits)
+        for name, on in zip("ab", pair, strict=True)
+        if on
+    ]
+    from_trace = aoecheck.fit(trace=write("t.csv", header + "\n".join(rows)))
+    assert from_trace.scenario == aoecheck.fit(passes=listing(int, spans=spans)).scenario
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("a,b\n1,1\n1,2\n", "line 3.*'2'"),
+        ("slot,a,b\n0,1,1\n1,0,1\n5,1,1\n", "line 4"),
+        ("a,b\n1,0\n0,0\n", "never visible"),
+    ],
+)
+def test_bad_traces(text, message):
+    with pytest.raises(aoecheck.InputError, match=message):
+        aoecheck.fit(trace=write("t.csv", text))
+
+
+def test_three_stations_make_three_links():
+    found = aoecheck.fit(
+        passes=listing(int, spans=[*SPANS, ("ISL", 0, 1_200_060)]),
+        stations=["A", "isl", "B"],
+        settings={"cutoff": 2},
+    )
+    assert (
+        found.stations == ("A", "ISL", "B") and aoecheck.solve(found.scenario).verdict == "verified"
+    )
+    with pytest.raises(aoecheck.InputError, match="one satellite"):
+        aoecheck.fit(tle=TLE, stations=[*STATIONS, "0,0"])
+
+
+def test_names_stay_text():
+    aoecheck.fit(
+        passes=listing(int, spans=[("=1+1", 0, 9), ('"$x^\nmax_age=1"', 3, 20)]),
+        output="s.toml",
+        passes_out="o.csv",
+        plot="p.png",
+    )
+    assert "\n'=1+1," in Path("o.csv").read_text() and aoecheck.load("s.toml").max_age is None
+
+
+def test_omm_gives_what_the_tle_gives():
+    from sgp4.api import Satrec
+    from sgp4.exporter import export_omm
+
+    fields = export_omm(Satrec.twoline2rv(*TLE.read_text().splitlines()[1:]), "EXAMPLESAT")
+    forms = {
+        "o.json": json.dumps([fields]),
+        "o.csv": ",".join(fields) + "\n" + ",".join(map(str, fields.values())),
+        "o.kvn": "\n".join(f"{key} = {value}" for key, value in fields.items()),
+    }
+    expected = aoecheck.fit(tle=TLE, stations=STATIONS, days=2).visible_fraction
+    for name, text in forms.items():
+        assert aoecheck.fit(
+            tle=write(name, text), stations=STATIONS, days=2
+        ).visible_fraction == pytest.approx(expected, rel=1e-2)
+
+
+def test_bad_orbits():
+    for text, message in (
+        (TLE.read_text().replace("97.8", "97.9"), "line 3: the checksum"),
+        (TLE.read_text() * 2, "--satellite"),
+        ("hello", "TLE or an OMM"),
+    ):
+        with pytest.raises(aoecheck.InputError, match=message):
+            aoecheck.fit(tle=write("bad.tle", text), stations=STATIONS)
+    with pytest.raises(aoecheck.InputError, match="never visible"):
+        aoecheck.fit(tle=TLE, stations=STATIONS, days=1, min_elevation=89.9)
+    assert (
+        "epoch" in aoecheck.fit(tle=TLE, stations=STATIONS, days=2, start="2030-06-01").warnings[0]
+    )
+
+
+def test_night_only():
+    from skyfield.api import load, wgs84
+
+    # At the June solstice the Sun stands 23.44 degrees above the pole, and overhead at the tropic.
+    noon = load.timescale().utc(2030, 6, 21, 12, 2)
+    assert orbit.sun_elevation(wgs84.latlon(90, 0), noon) == pytest.approx(23.44, abs=0.02)
+    assert orbit.sun_elevation(wgs84.latlon(23.44, 0), noon) > 89.8
+    day, night = (
+        aoecheck.fit(tle=TLE, stations=STATIONS, days=3, night=only) for only in (False, True)
+    )
+    assert 0 < night.visible_fraction["11"] < 0.8 * day.visible_fraction["11"]
+
+
+def test_a_missing_extra_says_how_to_install_it(monkeypatch):
+    monkeypatch.setattr(extras, "find_spec", lambda _: None)
+    with pytest.raises(aoecheck.InputError, match=re.escape("[orbit]")):
+        aoecheck.fit(tle=TLE, stations=STATIONS)
