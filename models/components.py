@@ -87,7 +87,7 @@ class Components:
         return values
 
     def settle_on_best(self, inner_rows: Array, classes: Array, gains: Array) -> Array:
-        """Steer each component to the best of the recurrent classes that `inner_rows` have in it."""
+        """Steer each component to the best recurrent class that `inner_rows` have in it."""
         recurrent = np.flatnonzero(classes != TRANSIENT)
         rank = np.full(len(classes), len(gains))
         rank[recurrent] = np.argsort(np.argsort(gains, kind="stable"))[classes[recurrent]]

@@ -61,7 +61,7 @@ class Policy:
         )
 
     def changes(self) -> dict[tuple[int, int], list[int]]:
-        """By memory and pattern, in the order of positions: the layers that start a new decision."""
+        """By memory and pattern, in the order of positions: the layers at which it changes."""
         starts = np.ones(self.options.shape, dtype=bool)
         starts[1:] = self.options[1:] != self.options[:-1]
         for layer, memory, pattern in self.lotteries:

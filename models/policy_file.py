@@ -123,7 +123,8 @@ def _from_table(path: str, table: Table, kernel: Kernel) -> tuple[Policy, list[s
             zip(variable_names(kernel.scenario.links), [*values, first + layer], strict=True)
         )
         raise InputError(
-            f"{path}: no row for the state {valuation_text(state)}, which the policy reaches. Add one."
+            f"{path}: no row for the state {valuation_text(state)}, which the policy reaches. Add "
+            "one."
         )
     warnings = []
     if cap and highest > cap:
@@ -195,7 +196,8 @@ def _lottery(path: PathLike, listed: list[_Entry]) -> Lottery:
     if abs(excess) > _ROUNDING or len(dict(ranked)) < len(ranked):
         lines = ", ".join(str(line) for line, _, _ in listed[:6])
         raise InputError(
-            f"{path}, line {lines}: the probabilities of one state sum to {float(excess + 1):.10g}. "
-            "Give each state one action, or different ones whose probabilities sum to 1."
+            f"{path}, line {lines}: the probabilities of one state sum to "
+            f"{float(excess + 1):.10g}. Give each state one action, or different ones whose "
+            "probabilities sum to 1."
         )
     return ((ranked[0][0], ranked[0][1] - excess), *ranked[1:])

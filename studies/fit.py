@@ -102,8 +102,8 @@ def fit_scenario(
         )
     elif together < _FEW_VISITS:
         warnings.append(
-            f"The data is thin: all stations are visible together only {together} time(s), so the AoE "
-            f"is uncertain by roughly {1 / math.sqrt(together):.0%}. Observe for longer."
+            f"The data is thin: all stations are visible together only {together} time(s), so the "
+            f"AoE is uncertain by roughly {1 / math.sqrt(together):.0%}. Observe for longer."
         )
     if defaults:
         listed = ", ".join(f"{key} = {_DEFAULTS[key]}" for key in defaults)

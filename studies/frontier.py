@@ -55,7 +55,8 @@ def parse_budget(text: str, limit: Any = 0) -> Budget:
     name, _, age = text.replace("-", "_").lstrip("_").partition(":")
     if name not in LABELS or bool(age) != (name == "max_violation"):
         raise InputError(
-            f"--budget {excerpt(text)}: choose max-attempts, min-rate, min-fidelity or max-violation:AGE."
+            f"--budget {excerpt(text)}: choose max-attempts, min-rate, min-fidelity or "
+            "max-violation:AGE."
         )
     return make_budgets(**{name: (age, limit) if age else limit})[0]
 

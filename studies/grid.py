@@ -15,7 +15,7 @@ MOST_POINTS = 1_000_000
 
 
 def parse_values(values: Any, place: str) -> list[Any]:
-    """From `START:END:STEP` with both ends included, from a list with commas, or from an iterable."""
+    """From `START:END:STEP` with both ends, from a list with commas, or from an iterable."""
     if isinstance(values, str) and ":" in values:
         return _range(values, place)
     if isinstance(values, str):

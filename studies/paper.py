@@ -58,7 +58,10 @@ class Reproduction(Result):
             [*key, found.get(False, "-"), found.get(True, "-")] for key, found in outcomes.items()
         ]
         rows.sort(key=lambda row: [claim for claim, _ in outcomes].index(row[0]))
-        title = f"The paper's claims, at {_settings(self.cutoff, self.max_age)}; claims.csv has the evidence"
+        title = (
+            f"The paper's claims, at {_settings(self.cutoff, self.max_age)}; claims.csv has the "
+            "evidence"
+        )
         return [
             Section(title, rows, ("claim", "reading", "capped", "no cap")),
             Section(f"Wrote {len(self.files)} files", [[str(Path(self.files[0]).parent)]]),

@@ -154,7 +154,10 @@ def _asymmetry(tables: Tables, cutoff: int, max_age: int | None, tolerance: floa
         row["optimal"] / Prover(scenario, tolerance).optimum().value
         for row, scenario in zip(tables["figure3"], scenarios, strict=True)
     ]
-    evidence = f"{min(ratios) - 1:.1%} to {max(ratios) - 1:.1%} above equal links of the same mean visibility"
+    evidence = (
+        f"{min(ratios) - 1:.1%} to {max(ratios) - 1:.1%} above equal links of the same mean "
+        "visibility"
+    )
     return "Asymmetric visibility raises the optimum", min(ratios) > 1 + 2 * tolerance, evidence
 
 

@@ -17,18 +17,23 @@ from aoecheck.verification.tasks import ScenarioTask, Task
 
 _PACKAGES = ("aoecheck", "stormpy", "pulp", "highspy", "networkx", "numpy", "scipy", "gmpy2")
 _MEANINGS = {
-    "verified": "The bounds are proved and within the tolerance, and every answer given lies inside them.",
+    "verified": (
+        "The bounds are proved and within the tolerance, and every answer given lies inside them."
+    ),
     "refuted": "An answer or a check contradicts the proof, or the budgets cannot be met.",
     "inconclusive": "The bounds hold, but they did not close to within the tolerance.",
 }
 _STYLE = """
-body { font: 15px/1.5 system-ui, sans-serif; color: #1b1b1b; max-width: 56rem; margin: 2rem auto; padding: 0 1rem }
+body { font: 15px/1.5 system-ui, sans-serif; color: #1b1b1b; max-width: 56rem }
+body { margin: 2rem auto; padding: 0 1rem }
 h4 { font-size: 1.1rem; margin: 1.6rem 0 0.4rem }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums }
 td, th { padding: 0.2rem 1.2rem 0.2rem 0; border-bottom: 1px solid #e4e4e4; vertical-align: top }
-td { overflow-wrap: anywhere } td:first-child { white-space: nowrap } td:only-child { white-space: normal }
+td { overflow-wrap: anywhere } td:first-child { white-space: nowrap }
+td:only-child { white-space: normal }
 pre { background: #f5f5f5; padding: 0.8rem; white-space: pre-wrap; overflow-wrap: anywhere }
-figure { margin: 1.5rem 0; break-inside: avoid } img { max-width: 100% } figcaption, footer { color: #555 }
+figure { margin: 1.5rem 0; break-inside: avoid } img { max-width: 100% }
+figcaption, footer { color: #555 }
 footer { margin-top: 2rem; font-size: 0.85rem }
 .verdict { padding: 0.7rem 1rem; border-left: 0.4rem solid }
 .verified { border-color: #009E73; background: #e9f7f2 }
@@ -45,7 +50,8 @@ def report_page(result: Verification, task: Task) -> str:
             f"{key}: {value}" for key, value in task.model.identity.items() if value
         )
     figures = "".join(
-        f'<figure><img src="{data_uri(figure)}" width="{figure.get_figwidth() * 96:.0f}" alt="{caption}">'
+        f'<figure><img src="{data_uri(figure)}" width="{figure.get_figwidth() * 96:.0f}" '
+        f'alt="{caption}">'
         f"<figcaption>{caption}</figcaption></figure>"
         for figure, caption in _figures(result, task)
     )

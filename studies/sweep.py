@@ -115,7 +115,8 @@ def run_sweep(
     failures = [row for row in ordered if row["status"] != "verified"]
     warnings = [
         f"{len(failures)} point(s) have no proved result, such as "
-        f"{', '.join(f'{key}={cell_text(row[key])}' for key in grid)}: {row['error'] or row['status']}"
+        f"{', '.join(f'{key}={cell_text(row[key])}' for key in grid)}: "
+        f"{row['error'] or row['status']}"
         for row in failures[:1]
     ]
     return Sweep(

@@ -53,7 +53,8 @@ class SweepFile:
                 if line == table.rows[-1][0] and self._settings.startswith(row["settings"]):
                     continue
                 raise InputError(
-                    f"{self._path}, line {line}: made with another scenario or other settings. {_REMEDY}"
+                    f"{self._path}, line {line}: made with another scenario or other settings. "
+                    f"{_REMEDY}"
                 )
             place = f"{self._path}, line {line}"
             point = tuple(

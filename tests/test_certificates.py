@@ -151,7 +151,10 @@ def test_other_files_are_bad_input(cli, text):
 
 def test_checking_imports_no_solver():
     aoecheck.solve(SMALL, certificate="c.json")
-    script = "import aoecheck, sys; assert aoecheck.check('c.json').verdict == 'verified'; print(*sys.modules)"
+    script = (
+        "import aoecheck, sys; assert aoecheck.check('c.json').verdict == 'verified'; "
+        "print(*sys.modules)"
+    )
     modules = subprocess.run(
         [sys.executable, "-c", script], capture_output=True, text=True, check=True
     ).stdout

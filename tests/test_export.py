@@ -4,7 +4,6 @@ from pathlib import Path
 import highspy
 import pytest
 from hypothesis import given, settings
-from hypothesis import strategies as st
 
 import aoecheck
 from aoecheck.exporters.prism import prism_model

@@ -37,7 +37,8 @@ def test_a_plain_script_needs_no_main_guard():
     script = f"""import aoecheck
 print("started")
 scenario = aoecheck.{SMALL!r}
-print(aoecheck.verify(scenario).verdict, aoecheck.sweep(scenario, {{"cutoff": "1:4"}}, workers=2).failed)
+grid = aoecheck.sweep(scenario, {{"cutoff": "1:4"}}, workers=2)
+print(aoecheck.verify(scenario).verdict, grid.failed)
 """
     assert python(write("script.py", script)).stdout == "started\nverified 0\n"
 

@@ -37,7 +37,8 @@ def test_kinds_of_property():
 def test_a_properties_file_in_prisms_style():
     write(
         "w.props",
-        '// two of them\nconst int k = 2;\nlabel "won" = x=3;\n"soon": P=? [ F<=k "won" ]\nS=? [ "won" ]\n',
+        '// two of them\nconst int k = 2;\nlabel "won" = x=3;\n"soon": P=? [ F<=k "won" ]\nS=? [ '
+        '"won" ]\n',
     )
     assert values("w.props") == pytest.approx([0.25, 1 / 3])
 

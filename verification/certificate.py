@@ -21,7 +21,7 @@ from aoecheck.verification.proof import Proof, Witness
 
 @dataclass(frozen=True)
 class Achieved:
-    """A policy, drawn at the start with the chance `weight`, and a witness for each of its costs."""
+    """A policy, drawn at the start with the chance `weight`, and a witness for each cost."""
 
     policy: Policy | Strategy
     costs: Mapping[str, Witness]

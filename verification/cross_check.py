@@ -58,7 +58,7 @@ def run_rvi(case: Case, seconds: float) -> Answer:
 def cross_check(
     case: Case, methods: Sequence[str], seconds: float, lp_solver: str | None
 ) -> Iterator[Callable[[], Findings]]:
-    """Storm and the LP start at once and run while the caller works on. Gives what collects them."""
+    """Storm and the LP run while the caller works on. Gives the call that collects them."""
     with ExitStack() as stack:
         jobs = {
             name: stack.enter_context(Job(*request, timeout=seconds))

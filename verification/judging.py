@@ -89,7 +89,8 @@ class Judge:
         row = self._costliest_row(chain, rows, int(mdp.initial[index]))
         return achieved, [
             f"{name}'s policy is not optimal: its value is {self._shown(achieved)[index]:.10g}. It "
-            f"loses most by {mdp.action_name(row)} in the state {mdp.state_name(mdp.row_state[row])}."
+            f"loses most by {mdp.action_name(row)} in the state "
+            f"{mdp.state_name(mdp.row_state[row])}."
         ]
 
     def _costliest_row(self, chain: Components, rows: Array, start: int) -> int:

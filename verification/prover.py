@@ -70,15 +70,14 @@ class Prover:
                 return proof
         return flat_proof.optimum_proof(self.kernel, cap, True, self.tolerance)
 
-    def uncapped_optimum(self, spare_digits: int = 3) -> Proof:
+    def uncapped_optimum(self, brief: bool = False) -> Proof:
         top = self._uncapped_top
         if self.hopeless:
             policy = Policy.from_baseline(self.kernel, Baseline("wur"))
             occupation = partial(self._occupation_of, policy)
             return Proof(*[math.inf] * 3, policy, top, None, None, occupation, self.hopeless)
         with suppress(Degenerate):
-            if self._suffices(proof := self._renewal.uncapped(spare_digits)):
-                return proof
+            return self._renewal.uncapped(brief)
         return flat_proof.optimum_proof(self.kernel, top + 1, False, self.tolerance)
 
     def _occupation_of(self, policy: Policy) -> Array:

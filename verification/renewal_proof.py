@@ -20,9 +20,10 @@ from aoecheck.verification.rounding import residual_range, slopes
 
 _FIRST_TOP = 32
 _ROUGH = 1e-3
-_LAST_TOP = 2**15
+_CHEAP_TOP = 256  # Above it, digits beyond the tolerance are not worth the time.
+_LAST_TOP = 2**17
 _LONGEST_FLOAT_WAIT = 3e8  # Beyond it, rounding moves the gain by whole slots.
-_WIDE_COST = 8  # Memory of a wide number, in floats.
+_WIDE_COST = 32  # What a wide number takes of time and memory, in floats.
 
 
 def _accuracy(tolerance: float) -> float:
@@ -66,30 +67,37 @@ class RenewalProver:
         with gmpy2.context(precision=WIDE_BITS):
             return _proof(self._optimised(cap, None, True, self._accuracy), optimal=True)
 
-    def uncapped(self, spare_digits: int = 3) -> Proof:
-        """Raise the top until the stopped counter's optimum meets its policy's true value, with
-        so many digits to spare beyond the tolerance."""
-        wait, enough = self._wait, self._tolerance / 2 / 10**spare_digits
+    def uncapped(self, brief: bool = False) -> Proof:
+        """Raise the top until the stopped counter's optimum meets a policy's true value. If
+        `brief`, spend little on it, and leave the bounds apart where more would be needed."""
+        wait, enough = self._wait, self._tolerance / (2 if brief else 2000)
         wide, accuracy = wait.max() > _LONGEST_FLOAT_WAIT, enough / 20
-        top = self._first_top(enough)
+        top, previous = self._first_top(enough), math.inf
         with gmpy2.context(precision=WIDE_BITS):
             while True:
                 if wide and wait.dtype != object:
                     self._soonest, wait = soonest(self._kernel, self._soonest)
+                noise = 8 * rounding_unit(wait) * float(wait.max())
                 relaxed = self._optimised(top, wait, wide, accuracy)
                 actual = self._with_true_value(relaxed, accuracy)
-                noise = 8 * rounding_unit(wait) * float(wait.max())
-                met = _gap(relaxed, actual) <= max(enough, noise) and not relaxed.would_rest
-                if not met and self._has_room(2 * top * (_WIDE_COST if wide else 1)):
-                    top *= 2
+                if _gap(relaxed, actual) > max(enough, noise):
+                    # At the top, the stopped counter hardly minds a delay. A policy must.
+                    hasty = self._optimised(top, wait, wide, accuracy, keep_top=True)
+                    actual = min(actual, hasty, key=lambda solver: solver.gain)
+                gap, effort = _gap(relaxed, actual), top * (_WIDE_COST if wide else 1)
+                needed = self._tolerance / 4 if effort > _CHEAP_TOP else enough
+                met = gap <= max(needed, noise) and not relaxed.would_rest
+                growth = 2 if gap < previous / 2 else 4
+                if not met and self._has_room(growth * effort, brief):
+                    top, previous = growth * top, gap
                     continue
                 proof = _sandwich(relaxed, actual)
                 if not met or self._is_final(proof, wide):
                     return proof
                 wide = True
 
-    def _has_room(self, top: int) -> bool:
-        return top <= _LAST_TOP and self._size.fits_layers(2 * top)
+    def _has_room(self, top: int, brief: bool = False) -> bool:
+        return top <= (2 * _CHEAP_TOP if brief else _LAST_TOP) and self._size.fits_layers(3 * top)
 
     def _first_top(self, enough: float) -> int:
         """Where the policy stops changing, or else where too little time is spent to matter."""

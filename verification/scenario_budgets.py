@@ -70,7 +70,7 @@ def prove_scenario_budgets(
     """With an infinite unconstrained optimum, only the budgets' feasibility is meaningful."""
     scenario, top, has_tail = prover.scenario, prover.scenario.max_age, False
     if top is None:
-        free = prover.uncapped_optimum(spare_digits=1)
+        free = prover.uncapped_optimum(brief=True)
         top = max([free.top, *(budget.age + 2 for budget in budgets if budget.age is not None)])
         has_tail = not for_rate and not free.infinite
     while True:

@@ -177,8 +177,8 @@ def replay(policy: Policy, runs: Sequence[tuple[Pattern, int]], seed: int) -> Si
     for pattern, _ in runs:
         if pattern not in player.patterns:
             raise InputError(
-                f"the trace has the visibility {''.join(map(str, pattern))}, which this scenario never "
-                "has, so the policy is silent on it. Fit the scenario to this trace."
+                f"the trace has the visibility {''.join(map(str, pattern))}, which this scenario "
+                "never has, so the policy is silent on it. Fit the scenario to this trace."
             )
     length, busy = sum(n for _, n in runs), sum(n for pattern, n in runs if any(pattern))
     replays, means = min(max(_REPLAY_WORK // max(busy, 1), 3), _BATCHES), []

@@ -94,7 +94,7 @@ def solve_scenario(prover: Prover, exact_seconds: float | None = None) -> tuple[
     if prover.scenario.max_age:
         # This comes first because it also gives the capped solve its starting point.
         with suppress(AoecheckError):
-            uncapped = prover.uncapped_optimum(spare_digits=0)
+            uncapped = prover.uncapped_optimum(brief=True)
     proof = prover.optimum() if exact_seconds is None else prover.exact_optimum(exact_seconds)
     return Solution(**_proof_fields(prover, proof, uncapped, "optimum")), proof
 

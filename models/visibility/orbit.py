@@ -32,7 +32,7 @@ def find_passes(
     night: bool,
     satellite_name: str | None,
 ) -> tuple[Passes, list[str]]:
-    """The passes from `start` (seconds since 1970; by default the elements' epoch), and warnings."""
+    """The passes from `start` (seconds since 1970; by default the epoch), and warnings."""
     if len(stations) != 2:
         raise InputError(
             f"--station: {len(stations)} given. An orbit is fitted for one satellite, and so for "
@@ -52,7 +52,8 @@ def find_passes(
     samples = satellite.at(timescale.linspace(begin, end, 200))
     if failure := next(filter(None, samples.message), None):
         raise InputError(
-            f"{path}: the orbit cannot be followed over these days ({failure}). Use other dates or elements."
+            f"{path}: the orbit cannot be followed over these days ({failure}). Use other dates or "
+            "elements."
         )
     found = {}
     for done, (name, site) in enumerate(sites.items()):
@@ -62,8 +63,9 @@ def find_passes(
             found[name] = overlap(found[name], _nights(site, begin, end))
     distance = max(abs(begin - satellite.epoch), abs(end - satellite.epoch))
     warning = (
-        f"The span reaches {distance:.0f} days from the elements' epoch, {satellite.epoch.utc_iso()}. "
-        "So far out, the passes are typical of the orbit, but their times are not to be trusted."
+        f"The span reaches {distance:.0f} days from the elements' epoch, "
+        f"{satellite.epoch.utc_iso()}. So far out, the passes are typical of the orbit, but their "
+        "times are not to be trusted."
     )
     return Passes(found, (_seconds(begin), _seconds(end)), True), [warning] * int(
         distance > _FRESH_DAYS

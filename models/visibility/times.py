@@ -22,7 +22,8 @@ _NUMERIC_DATE = re.compile(r"(?<![\d:.])(\d{1,4})([-/.]) ?(\d{1,2})\2 ?(\d{1,4})
 _DAY_OF_YEAR = re.compile(r"(\d{4})[-/:.](\d{3})[-/:T ]")
 _OFFSET = re.compile(r"(?:UTC|GMT)?\s*([-+])(\d{1,2})(?::?(\d\d))?")
 _ZONE_AT_END = re.compile(
-    r"(?P<time>.*\d(?::|T\d)\d[\d:.,]*(?:\s*[AP]\.?M\.?)?)\s*\(?(?P<zone>(?![AP]\.?M)[-+A-Z][-+\w:/ ]*)\)?",
+    r"(?P<time>.*\d(?::|T\d)\d[\d:.,]*(?:\s*[AP]\.?M\.?)?)"
+    r"\s*\(?(?P<zone>(?![AP]\.?M)[-+A-Z][-+\w:/ ]*)\)?",
     re.IGNORECASE,
 )
 # Abbreviations with one meaning the world over. CST, IST and BST each have several.
@@ -71,7 +72,8 @@ def read_times(cells: Sequence[Cell], given: TimeFormat) -> tuple[list[Fraction]
     if any(is_number):
         place, text = cells[is_number.index(2 * sum(is_number) <= len(cells))]
         raise InputError(
-            f"{place}: {excerpt(text)} is not written like the other times. Use dates or numbers throughout."
+            f"{place}: {excerpt(text)} is not written like the other times. Use dates or numbers "
+            "throughout."
         )
     order = given.date_order or _date_order(cells)
     moments = [_moment(place, text, order) for place, text in cells]
@@ -79,7 +81,8 @@ def read_times(cells: Sequence[Cell], given: TimeFormat) -> tuple[list[Fraction]
     if any(zoned) and not all(zoned) and not given.timezone:
         place, text = cells[zoned.index(False)]
         raise InputError(
-            f"{place}: {excerpt(text)} has no time zone, but other times do. Give it with --timezone."
+            f"{place}: {excerpt(text)} has no time zone, but other times do. Give it with "
+            "--timezone."
         )
     zone = _zone(given.timezone or "UTC", "--timezone")
     return [_seconds(moment, zone, cell) for moment, cell in zip(moments, cells, strict=True)], True
@@ -105,13 +108,14 @@ def _numbers(cells: Sequence[Cell], unit: str | None) -> list[Fraction]:
     if looks_like and unit is None:
         place, text = cells[0]
         raise InputError(
-            f"{place}: {excerpt(text)} could be seconds, or {looks_like}. Say which with --time-unit."
+            f"{place}: {excerpt(text)} could be seconds, or {looks_like}. Say which with "
+            "--time-unit."
         )
     return [value * UNITS[unit or "s"] for value in values]
 
 
 def _decimal_mark(cells: Sequence[Cell]) -> str:
-    """The first number that can be read in only one way decides. Else a point is a decimal point."""
+    """The first number that can be read in only one way decides; by default, the point."""
     doubtful = None
     for place, text in cells:
         marks = re.findall("[.,]", text)
@@ -148,21 +152,22 @@ def _date_order(cells: Sequence[Cell]) -> str:
             doubtful = doubtful or ((place, text) if int(found[1]) != int(found[3]) else None)
             if not possible:
                 raise InputError(
-                    f"{place}: the day and month of {excerpt(text)} do not fit the rows before it. Use one order."
+                    f"{place}: the day and month of {excerpt(text)} do not fit the rows before it. "
+                    "Use one order."
                 )
     if doubtful and len(possible) > 1:
         raise InputError(
-            f"{doubtful[0]}: {excerpt(doubtful[1])} is ambiguous: either the day or the month could "
-            "come first. Say which with --date-order dmy or --date-order mdy."
+            f"{doubtful[0]}: {excerpt(doubtful[1])} is ambiguous: either the day or the month "
+            "could come first. Say which with --date-order dmy or --date-order mdy."
         )
     return min(possible)
 
 
 def _moment(place: str, text: str, order: str) -> datetime:
     body, zone = text, None
-    if found := _ZONE_AT_END.fullmatch(text):
-        if not re.fullmatch(r"[A-Za-z]+ \d{4}", found["zone"]):
-            body, zone = found["time"], _zone(found["zone"], place)
+    found = _ZONE_AT_END.fullmatch(text)
+    if found and not re.fullmatch(r"[A-Za-z]+ \d{4}", found["zone"]):
+        body, zone = found["time"], _zone(found["zone"], place)
     try:
         if day := _DAY_OF_YEAR.match(body):
             body = f"{datetime.strptime(day[1] + day[2], '%Y%j').date()} {body[day.end() :]}"
@@ -183,7 +188,8 @@ def _moment(place: str, text: str, order: str) -> datetime:
     except (ValueError, OverflowError):
         pass
     raise InputError(
-        f"{place}: {excerpt(text)} is not a whole date and time. Write one such as 2030-01-31T14:05:00Z."
+        f"{place}: {excerpt(text)} is not a whole date and time. Write one such as "
+        "2030-01-31T14:05:00Z."
     )
 
 
@@ -217,6 +223,7 @@ def _seconds(moment: datetime, zone: tzinfo, cell: Cell) -> Fraction:
     moment = moment if moment.tzinfo else moment.replace(tzinfo=zone)
     if moment.tzinfo != UTC and (tz.datetime_ambiguous(moment) or not tz.datetime_exists(moment)):
         raise InputError(
-            f"{cell[0]}: {excerpt(cell[1])} is ambiguous: the clocks change then. Add its offset from UTC."
+            f"{cell[0]}: {excerpt(cell[1])} is ambiguous: the clocks change then. Add its offset "
+            "from UTC."
         )
     return Fraction((moment - UNIX_EPOCH) // timedelta(microseconds=1), 10**6)

@@ -96,6 +96,6 @@ def _require_even_steps(path: PathLike, rows: list[tuple[int, list[str]]]) -> No
     for (number, row), step in zip(rows[1:], steps, strict=True):
         if step <= 0 or abs(step - steps[0]) > steps[0] / 2:
             raise InputError(
-                f"{path}, line {number}: the slot {excerpt(row[0])} does not follow the one before. "
-                "Give every slot once, in order."
+                f"{path}, line {number}: the slot {excerpt(row[0])} does not follow the one "
+                "before. Give every slot once, in order."
             )

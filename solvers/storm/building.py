@@ -63,7 +63,8 @@ class Built:
         if unknown := [name for name in given if name not in open_names]:
             raise InputError(
                 f"--const: '{unknown[0]}' is not one of the model's undefined constants "
-                f"({', '.join(open_names) or 'it has none'}). Remove it, or leave it open in the file."
+                f"({', '.join(open_names) or 'it has none'}). Remove it, or leave it open in the "
+                "file."
             )
         if missing := [name for name in open_names if name not in given]:
             example = ",".join(f"{name}=..." for name in missing)

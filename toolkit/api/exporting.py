@@ -60,7 +60,8 @@ def export(
     subject, seconds = resolve(source, query, constants), checked_timeout(timeout, defaults.TIMEOUT)
     if not isinstance(subject, Scenario) and (policy or kind == "prism"):
         raise InputError(
-            "--policy and PRISM output need a scenario. Write a model as .jani, .drn, .umb, .lp or .mps."
+            "--policy and PRISM output need a scenario. Write a model as .jani, .drn, .umb, .lp "
+            "or .mps."
         )
     warnings: list[str] = []
     with memory_limit(max_memory):
@@ -117,7 +118,8 @@ def scenario_export(
             known = np.flatnonzero(np.not_equal(witness.slope, np.array(None)))
             tail = tail_lines(prover.kernel, known, witness.slope[known].astype(float))
             notes.append(
-                f'There the "aoe" reward also charges for the wait still to come, so its long-run average is the uncapped {proof.value:.7g}.'
+                'There the "aoe" reward also charges for the wait still to come, so its long-run '
+                f"average is the uncapped {proof.value:.7g}."
             )
             notes.append(
                 "That charge is a table for these constants: after changing any, export again."
@@ -151,8 +153,8 @@ def _write_scenario_program(
             raise InputError("the average AoE is infinite, so there is no LP for it. Set max_age.")
         wait = waits(flat)[0]
         warnings.append(
-            f"The scenario has no cap. The LP's AoE counter stops at {top}, where its costs include "
-            "the wait still to come, so its optimum is the uncapped one."
+            f"The scenario has no cap. The LP's AoE counter stops at {top}, where its costs "
+            "include the wait still to come, so its optimum is the uncapped one."
         )
     _write_program(path, Components.of(flat.mdp), flat.cost(wait).floats)
     return warnings

@@ -78,7 +78,7 @@ def checked_timeout(timeout: float | None, default: float) -> float:
 def require_outputs(
     *outputs: PathLike | None, plots: Sequence[PathLike | None] = (), inputs: Sequence[Any] = ()
 ) -> None:
-    """Refuse before the work starts a path that cannot be written, or would destroy a file in use."""
+    """Refuse at the start a path that cannot be written, or would destroy a file in use."""
     for path in filter(None, plots):
         if Path(path).suffix.lower() not in _PLOT_SUFFIXES:
             raise InputError(f"{path}: a plot's name must end in {', '.join(_PLOT_SUFFIXES)}.")

@@ -136,7 +136,8 @@ def simulate(
         found = _read(trace, is_list, slot, TimeFormat(date_order, timezone, time_unit), stations)
         if len(found.stations) != subject.links:
             raise InputError(
-                f"{trace}: {len(found.stations)} stations for {subject.links} links. Pick one per link with --stations."
+                f"{trace}: {len(found.stations)} stations for {subject.links} links. Pick one per "
+                "link with --stations."
             )
         runs = found.runs(slot)
     with memory_limit(max_memory):

@@ -1,4 +1,4 @@
-"""`explain`, `sweep`, `frontier` and `paper`. Each imports its study, as Matplotlib loads slowly."""
+"""`explain`, `sweep`, `frontier` and `paper`. Matplotlib is imported only for a plot."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
