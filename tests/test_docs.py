@@ -38,4 +38,6 @@ def test_examples_and_links(page, cli):
         assert (page.parent / target).exists()
         if anchor:
             headings = re.findall(r"^#+ (.*)", (page.parent / target).read_text(), re.MULTILINE)
-            assert anchor in [title.lower().replace("`", "").replace(" ", "-") for title in headings]
+            assert anchor in [
+                title.lower().replace("`", "").replace(" ", "-") for title in headings
+            ]

@@ -25,7 +25,9 @@ def public_surface():
         else:
             surface[name] = list(inspect.signature(item).parameters) if name.islower() else []
     for name, command in get_command(app).commands.items():
-        surface[f"aoecheck {name}"] = [flag for p in command.params for flag in p.opts if flag[0] == "-"]
+        surface[f"aoecheck {name}"] = [
+            flag for p in command.params for flag in p.opts if flag[0] == "-"
+        ]
     return surface
 
 
@@ -42,7 +44,9 @@ def test_certificates(name):
 
 @pytest.mark.parametrize(("name", "changes"), [("budget", {}), ("uncapped", {"max_age": None})])
 def test_scenarios_and_policies(name, changes):
-    value = aoecheck.evaluate(aoecheck.load(V1 / "scenario.toml").replace(**changes), V1 / f"{name}.csv").value
+    value = aoecheck.evaluate(
+        aoecheck.load(V1 / "scenario.toml").replace(**changes), V1 / f"{name}.csv"
+    ).value
     assert value == pytest.approx(json.loads((V1 / f"{name}.json").read_text())["upper"])
 
 
