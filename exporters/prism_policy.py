@@ -79,10 +79,10 @@ def _table(policy: Policy, top: int, words: Vocabulary) -> list[str]:
 
 def _decisions(policy: Policy, top: int, cuts: list[Fraction]) -> Iterator[tuple[Action, str]]:
     kernel = policy.kernel
-    reached = reachable(kernel, top, policy).any(axis=0)
+    reached = np.logical_or.reduce(reachable(kernel, top, policy))
     conditions = _conditions(kernel, np.arange(kernel.positions))
     for condition, (place, starts) in zip(conditions, policy.changes().items(), strict=True):
-        for layer, end in itertools.pairwise([*starts, None] if reached[place] else []):
+        for layer, end in itertools.zip_longest(starts, starts[1:]) if reached[place] else ():
             ages = [f"aoe>={policy.first_aoe + layer}"] * (layer > 0)
             ages += [] if end is None else [f"aoe<{policy.first_aoe + end}"]
             low = Fraction(0)

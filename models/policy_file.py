@@ -192,7 +192,7 @@ def _lottery(path: PathLike, listed: list[_Entry]) -> Lottery:
     """The likeliest option first. A row that is only repeated counts once."""
     distinct = {(option, chance) for _, option, chance in listed if chance}
     ranked = sorted(distinct, key=lambda pair: (-pair[1], pair[0]))
-    excess = sum(chance for _, chance in ranked) - 1
+    excess = sum((chance for _, chance in ranked), Fraction(-1))
     if abs(excess) > _ROUNDING or len(dict(ranked)) < len(ranked):
         lines = ", ".join(str(line) for line, _, _ in listed[:6])
         raise InputError(

@@ -174,7 +174,7 @@ def _chain(matrix: Any, place: str, size: int) -> Chain:
 
 def _row(row: Sequence[Any], place: str) -> tuple[Fraction, ...]:
     entries = [_probability(entry, place) for entry in row]
-    excess = sum(entries) - 1
+    excess = sum(entries, Fraction(-1))
     if abs(excess) > _ROUNDING:
         raise InputError(
             f"{place}: sums to {float(excess + 1)!r}, not 1. Correct an entry; "

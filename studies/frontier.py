@@ -7,7 +7,12 @@ from typing import Any
 import numpy as np
 
 from aoecheck.models.baselines import BASELINES, Baseline
-from aoecheck.models.budgets import Budget, make_budgets, require_for_scenario, with_budget_rewards
+from aoecheck.models.budgets import (
+    Budget,
+    budgets_from_record,
+    require_for_scenario,
+    with_budget_rewards,
+)
 from aoecheck.models.components import Components
 from aoecheck.models.flat import Flat, flatten
 from aoecheck.models.policy import Policy
@@ -58,7 +63,7 @@ def parse_budget(text: str, limit: Any = 0) -> Budget:
             f"--budget {excerpt(text)}: choose max-attempts, min-rate, min-fidelity or "
             "max-violation:AGE."
         )
-    return make_budgets(**{name: (age, limit) if age else limit})[0]
+    return budgets_from_record({name: (age, limit) if age else limit})[0]
 
 
 def trace_frontier(
@@ -74,7 +79,7 @@ def trace_frontier(
     budgets = [
         parse_budget(name, limit) for limit in limits or _spread(flat, budget, free.policy, points)
     ]
-    rows, warnings = [], {}
+    rows, warnings = [], dict[str, str]()
     for done, each in enumerate(budgets):
         progress("Tracing the frontier", done, len(budgets))
         with listening(None):

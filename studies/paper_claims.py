@@ -52,7 +52,7 @@ def judge_claims(
         *_convergence(runs),
         _unichain_in_the_figures(cutoff, max_age),
     ]
-    found = [(reading, finding) for reading in READINGS for finding in numbers.under(reading)]
+    found: list[tuple[str | None, _Finding]] = [(r, f) for r in READINGS for f in numbers.under(r)]
     found += [(None, finding) for finding in general]
     return [Claim(text, reading, max_age, holds, why) for reading, (text, holds, why) in found]
 

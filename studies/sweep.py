@@ -125,6 +125,6 @@ def run_sweep(
         points=len(points),
         resumed=resumed,
         failed=len(failures),
-        output=output and str(output),
+        output=str(output) if output else None,
         warnings=tuple(warnings),
     )

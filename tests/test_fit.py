@@ -81,6 +81,11 @@ def test_from_an_orbit_to_a_proof(cli):
     )
 
 
+def test_a_saved_pass_list_keeps_the_order_of_the_links():
+    aoecheck.fit(passes=listing(int), stations=["B", "A"], passes_out="saved.csv")
+    assert aoecheck.fit(passes="saved.csv").stations == ("B", "A")
+
+
 def test_the_counts_by_hand():
     found = aoecheck.fit(
         passes=listing(int, spans=[("A", 0, 4), ("B", 2, 6), ("A", 10, 12)]), slot_seconds=1

@@ -92,7 +92,8 @@ class _Search:
     """Column generation, with policy iteration as the source of columns."""
 
     def __init__(self, parts: Components, objective: Array, budgets: Sequence[Budget]) -> None:
-        self.parts, self.latest = parts, None
+        self.parts = parts
+        self.latest: Solution | None = None
         self.costs = np.array([objective, *(budget.cost(parts.mdp).floats for budget in budgets)])
         self.strategies: list[Strategy] = []
         self.averages: list[dict[str, float]] = []

@@ -46,7 +46,8 @@ def solve_scenario_with_budgets(
         return solve_scenario(prover)[0], proof, flat
     bounds = signed(proof.value, proof.lower, proof.upper, for_rate)
     objective = "rate" if for_rate else "aoe"
-    fields = scenario_fields(prover, bounds, flat.top) | {"objective": objective}
+    fields = scenario_fields(prover, bounds, flat.top)
+    fields["objective"] = objective
     if proof.evidence:
         limits = {budget.name: budget.written() for budget in budgets}
         claim = {"objective": objective, "budgets": limits}

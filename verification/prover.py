@@ -75,7 +75,9 @@ class Prover:
         if self.hopeless:
             policy = Policy.from_baseline(self.kernel, Baseline("wur"))
             occupation = partial(self._occupation_of, policy)
-            return Proof(*[math.inf] * 3, policy, top, None, None, occupation, self.hopeless)
+            return Proof(
+                math.inf, math.inf, math.inf, policy, top, None, None, occupation, self.hopeless
+            )
         with suppress(Degenerate):
             return self._renewal.uncapped(brief)
         return flat_proof.optimum_proof(self.kernel, top + 1, False, self.tolerance)

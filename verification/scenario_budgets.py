@@ -77,7 +77,9 @@ def prove_scenario_budgets(
         flat = with_budget_rewards(flatten(prover.kernel, top), budgets)
         parts, wait = Components.of(flat.mdp), waits(flat)[0] if has_tail else None
         if _fidelity_is_out_of_reach(flat, parts, budgets):
-            return BudgetProof(*[math.inf] * 3, None, nearest=nearest(parts, budgets)), flat
+            return BudgetProof(
+                math.inf, math.inf, math.inf, None, nearest=nearest(parts, budgets)
+            ), flat
         setting = _ScenarioSetting(parts, _objective(flat, for_rate, wait), flat, for_rate, wait)
         proof = prove_with_budgets(setting, budgets, prover.tolerance)
         top *= 2

@@ -70,7 +70,7 @@ class _Player:
         self.policy, self.random = policy, random
         self.rules = Rules(scenario := policy.kernel.scenario)
         self.patterns = {p: number for number, p in enumerate(policy.kernel.sky.patterns)}
-        self.cap = scenario.max_age or math.inf
+        self.cap: Any = scenario.max_age or math.inf
         self.aoe = scenario.max_age or max(least_top(scenario), policy.last_aoe)
         self.memory, self.deliveries = 0, 0
         self._memories: list[Memory] = [()]
@@ -118,7 +118,7 @@ class _Player:
         return total + (slots - rising) * self.aoe
 
 
-def _interval(means: Iterable[float]) -> dict[str, float]:
+def _interval(means: Iterable[float]) -> dict[str, Any]:
     sample = np.array(list(means))
     quantile = stdtrit(len(sample) - 1, (1 + CONFIDENCE) / 2)
     value, half = (

@@ -53,7 +53,11 @@ def scenario_fields(prover: Prover, bounds: Bounds, top: int) -> dict[str, Any]:
 
 
 def scenario_certificate(prover: Prover, bounds: Bounds, evidence: Evidence, **claim: Any) -> Any:
-    head = {"lower": bounds.lower, "upper": bounds.upper, "tolerance": prover.tolerance}
+    head: dict[str, Any] = {
+        "lower": bounds.lower,
+        "upper": bounds.upper,
+        "tolerance": prover.tolerance,
+    }
     head |= {"scenario": prover.scenario, "objective": "aoe", "budgets": {}, **claim}
     return partial(certificate_text, head, evidence, prover.kernel)
 
@@ -66,8 +70,8 @@ def _proof_fields(
         metrics = None if proof.infinite else measure(proof.policy, proof.occupation(), proof.top)
     if max_age := prover.scenario.max_age:
         share = metrics.time_at_cap if metrics else None
-        shift = uncapped and max(uncapped.value - proof.value, 0.0)
-        cap = CapEffect(max_age, share, uncapped and bounds_of(uncapped), shift)
+        shift = max(uncapped.value - proof.value, 0.0) if uncapped else None
+        cap = CapEffect(max_age, share, bounds_of(uncapped) if uncapped else None, shift)
         if uncapped is None or uncapped.value > proof.value * (1 + _CAP_MATTERS):
             true_value = f"{uncapped.value:.6g}" if uncapped else "unknown"
             at_cap = "" if share is None else f"the AoE is at it {share:.1%} of the time, and "

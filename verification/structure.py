@@ -69,10 +69,8 @@ def analyse(parts: Components, optimal: Strategy | None = None) -> Structure:
     mdp = parts.mdp
     unichain, witnesses, rows = _decide(parts)
     confirm = len(mdp.transitions.indices) <= _MOST_NETWORKX_EDGES
-    classes, reason = (
-        (),
-        "no state was found that every policy visits, nor a policy with two classes",
-    )
+    classes: tuple[dict[str, Any], ...] = ()
+    reason = "no state was found that every policy visits, nor a policy with two classes"
     if rows is not None:
         classes = _listed_classes(mdp, rows)
         reason = (
@@ -100,7 +98,7 @@ def analyse(parts: Components, optimal: Strategy | None = None) -> Structure:
         end_components=parts.count,
         transient_states=mdp.states - len(parts.inner_states),
         period=period(parts),
-        optimal_period=optimal and period(Components.of(reachable_part(optimal.chain()))),
+        optimal_period=period(Components.of(reachable_part(optimal.chain()))) if optimal else None,
         policy=None if rows is None else Strategy(mdp, rows),
     )
 
@@ -163,7 +161,7 @@ def is_unavoidable(mdp: Mdp, witness: int) -> bool:
     sources = actions[mdp.transitions.entry_rows]
     graph.add_edges_from(zip(sources.tolist(), mdp.transitions.indices.tolist(), strict=True))
     escapes = dict(graph.out_degree(range(mdp.states)))
-    inside, leading_in, pending = {witness}, set(), [witness]
+    inside, leading_in, pending = {witness}, set[int](), [witness]
     while pending:
         for action in set(graph.predecessors(pending.pop())) - leading_in:
             leading_in.add(action)

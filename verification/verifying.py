@@ -79,7 +79,9 @@ def solve_by(task: Task, method: str, timeout: float, lp_solver: str | None) -> 
 def _keeps_the_promise(solution: Solution, achieved: float | None) -> bool:
     if achieved is None or solution.value is None:
         return False
-    return is_closed(*sorted((achieved, solution.value)), solution.tolerance)
+    return is_closed(
+        min(achieved, solution.value), max(achieved, solution.value), solution.tolerance
+    )
 
 
 def _has_optimum(solution: Solution) -> bool:

@@ -55,7 +55,7 @@ def find_passes(
             f"{path}: the orbit cannot be followed over these days ({failure}). Use other dates or "
             "elements."
         )
-    found = {}
+    found: dict[str, Sequence[Interval]] = {}
     for done, (name, site) in enumerate(sites.items()):
         progress("Finding the passes", done, len(sites))
         found[name] = _above(satellite, site, begin, end, min_elevation)

@@ -12,6 +12,7 @@ from aoecheck.models.visibility.times import UNITS, TimeFormat, read_times
 MAX_MEGABYTES = 64
 # A row for this "station" gives the span that was observed, outages at both ends included.
 WINDOW = "(window)"
+_ORDER = "which_link"
 _COLUMNS = {
     "station": r"(ground_?)?(station|site|facility|link|gs)(_?(name|id))?",
     "start": r"(pass_)?(start|begin|aos|rise|from)(_?(date|time))*",
@@ -49,7 +50,7 @@ def is_pass_list(path: PathLike) -> bool:
 
 
 def read_passes(path: PathLike, given: TimeFormat) -> Passes:
-    """Stations come in alphabetical order, so that the order of the rows does not matter."""
+    """Stations come by `which_link`, or else by name, so the order of the rows does not matter."""
     table = read_table(path, _is_header, "station,start,end", MAX_MEGABYTES)
     if not table.rows:
         raise InputError(f"{path}: no passes under the header. Add rows of station,start,end.")
@@ -59,6 +60,7 @@ def read_passes(path: PathLike, given: TimeFormat) -> Passes:
     times, dated = read_times(cells, given)
     intervals: dict[str, list[Interval]] = {}
     spellings: dict[str, str] = {}
+    order: dict[str, str] = {}
     for (line, row), first, last in zip(table.rows, times[::2], times[1::2], strict=True):
         name = " ".join(row[station].removeprefix("'").split())
         if not name:
@@ -70,10 +72,16 @@ def read_passes(path: PathLike, given: TimeFormat) -> Passes:
             )
         key = name.casefold()
         spellings[key] = min(spellings.get(key, name), name)
+        order[key] = row[table.header.index(_ORDER)] if _ORDER in table.header else ""
         intervals.setdefault(key, []).append((first, last))
     window = intervals.pop(WINDOW, [(min(times), max(times))])[0]
     return Passes(
-        {spellings[key]: merged(intervals[key]) for key in sorted(intervals)}, window, dated
+        {
+            spellings[key]: merged(intervals[key])
+            for key in sorted(intervals, key=lambda k: (order[k], k))
+        },
+        window,
+        dated,
     )
 
 
@@ -110,9 +118,10 @@ def _with_remark(given: TimeFormat, remark: str, other: str, place: str) -> Time
 
 
 def write_passes(path: PathLike, passes: Passes) -> None:
-    listed = sorted((*span, name) for name, spans in passes.stations.items() for span in spans)
+    stations = enumerate(passes.stations.items(), 1)
+    listed = sorted((*span, name, str(link)) for link, (name, spans) in stations for span in spans)
     rows = (
-        [name, passes.time_text(a), passes.time_text(b)]
-        for a, b, name in [(*passes.window, WINDOW), *listed]
+        [name, passes.time_text(start), passes.time_text(end), link]
+        for start, end, name, link in [(*passes.window, WINDOW, ""), *listed]
     )
-    write_table(path, ["station", "start", "end"], rows)
+    write_table(path, ["station", "start", "end", _ORDER], rows)

@@ -13,7 +13,13 @@ from aoecheck.models.support.decimals import exact_number
 from aoecheck.models.support.errors import InputError, excerpt, suggestion
 from aoecheck.models.visibility.timeline import UNIX_EPOCH
 
-UNITS = {"ms": Fraction(1, 1000), "s": 1, "min": 60, "h": 3600, "days": 86400}
+UNITS: dict[str, Fraction | int] = {
+    "ms": Fraction(1, 1000),
+    "s": 1,
+    "min": 60,
+    "h": 3600,
+    "days": 86400,
+}
 DATE_ORDERS = ("dmy", "mdy", "ymd")
 Cell = tuple[str, str]  # its place, and its text
 

@@ -25,7 +25,8 @@ def split_properties(text: str) -> list[str]:
             current = ""
         else:
             current += character
-    properties, constants, labels = [], "", {}
+    properties, constants = [], ""
+    labels: dict[str, str] = {}
     for statement in filter(None, statements):
         for name, meaning in labels.items():
             statement = re.sub(rf"(?<!\{{){re.escape(name)}(?!\s*:)", f"({meaning})", statement)

@@ -12,6 +12,7 @@ from aoecheck.exporters.prism import prism_model, prism_properties
 from aoecheck.exporters.prism_policy import controller, tail_lines
 from aoecheck.models.components import Components
 from aoecheck.models.flat import flatten
+from aoecheck.models.policy import Policy
 from aoecheck.models.scenario import Scenario
 from aoecheck.models.size import estimate, least_top
 from aoecheck.models.support.errors import InputError
@@ -94,15 +95,23 @@ def export(
     return Export(format=kind, files=tuple(map(str, files)), warnings=tuple(warnings))
 
 
+def _with_policy(
+    scenario: Scenario, policy: PolicySource | None, tau: int
+) -> tuple[Prover, Policy | None, list[str]]:
+    prover = Prover(scenario, defaults.TOLERANCE)
+    if policy is None:
+        return prover, None, []
+    table, _, warnings = resolve_policy(policy, prover, tau)
+    return prover, table, warnings
+
+
 def scenario_export(
     scenario: Scenario, policy: PolicySource | None = None, tau: int = defaults.TAU
 ) -> tuple[str, list[str]]:
     """The PRISM text, and warnings."""
     if scenario.max_age and policy is None:
         return prism_model(scenario, scenario.max_age), []
-    prover, table, warnings = Prover(scenario, defaults.TOLERANCE), None, []
-    if policy is not None:
-        table, _, warnings = resolve_policy(policy, prover, tau)
+    prover, table, warnings = _with_policy(scenario, policy, tau)
     top, notes, tail = scenario.max_age, [], []
     if top is None:
         proof = prover.value_of(table) if table else prover.optimum()
@@ -141,9 +150,7 @@ def _convert(
 def _write_scenario_program(
     path: Path, scenario: Scenario, policy: PolicySource | None, tau: int
 ) -> list[str]:
-    prover, table, warnings = Prover(scenario, defaults.TOLERANCE), None, []
-    if policy is not None:
-        table, _, warnings = resolve_policy(policy, prover, tau)
+    prover, table, warnings = _with_policy(scenario, policy, tau)
     top = scenario.max_age or (prover.value_of(table) if table else prover.optimum()).top
     flat, wait = flatten(prover.kernel, top), None
     if table:

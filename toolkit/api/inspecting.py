@@ -75,7 +75,7 @@ def query(
 ) -> QueryResults:
     """Check Storm or PRISM properties, each given as text or in a `.props` file."""
     texts, seconds = _property_texts(properties), checked_timeout(timeout, defaults.TIMEOUT)
-    subject, warnings = resolve(source, constants=constants), []
+    subject, warnings = resolve(source, constants=constants), list[str]()
     with memory_limit(max_memory):
         if isinstance(subject, Scenario):
             estimate(subject).require_flat(least_top(subject))

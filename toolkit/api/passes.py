@@ -56,7 +56,7 @@ def fit(
         raise InputError("--night, --start and --satellite go with --tle. Leave them out.")
     require_outputs(output, passes_out, plots=[plot], inputs=(passes, trace, tle))
     slot = positive_number(1 if slot_seconds is None else slot_seconds, "--slot-seconds")
-    given, warnings = TimeFormat(date_order, timezone, time_unit), []
+    given, warnings = TimeFormat(date_order, timezone, time_unit), list[str]()
     if tle:
         require_extra("skyfield", "orbit", "--tle")
         from aoecheck.models.visibility.orbit import find_passes
@@ -147,7 +147,9 @@ def simulate(
         result = replace(
             result,
             model_value=prover.value_of(table).value,
-            value_seconds=subject.slot_seconds and result.value * float(subject.slot_seconds),
+            value_seconds=result.value * float(subject.slot_seconds)
+            if subject.slot_seconds
+            else None,
             warnings=(*warnings, *result.warnings),
         )
     if plot:

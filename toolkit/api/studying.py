@@ -100,9 +100,11 @@ def frontier(
     max_memory: float | None = None,
 ) -> "Frontier":
     """The least AoE against `max-attempts`, `min-rate`, `min-fidelity` or `max-violation:AGE`.
-    With no `limits`, so many `points` span the range in which the budget matters."""
+    With no `limits`, so many `points` span the range in which the budget matters. The plot
+    goes beside `output` unless `plot` names another place."""
     from aoecheck.studies.frontier import COLUMNS, trace_frontier
 
+    plot = plot or (Path(output).with_suffix(".png") if output else None)
     require_outputs(output, plots=[plot], inputs=(scenario,))
     subject, tau = resolve_scenario(scenario, "frontier"), whole_number(tau, "--tau", 0)
     values = None if limits is None else parse_values(limits, "--limits")

@@ -98,7 +98,10 @@ def frontier(
         int, Option(metavar="N", help="How many limits to choose, if none are given.")
     ] = 10,
     output: Annotated[
-        Path | None, Option("--output", "-o", metavar="FILE", help="Write the points as CSV.")
+        Path | None,
+        Option(
+            "--output", "-o", metavar="FILE", help="Write the points as CSV, and a plot beside it."
+        ),
     ] = None,
     plot: o.Plot = None,
     settings: o.Settings = None,

@@ -144,7 +144,7 @@ def _next_slope(rules: Rules, slope: Table, position: Position, action: Action) 
 def never_delivering(rules: Rules, plan: Plan | None, most_states: int) -> str | None:
     """A state that can be reached, and from which nothing is ever delivered again, if any."""
     top = max((since for runs in (plan or {}).values() for since, _ in runs), default=1)
-    start = ((0,) * rules.n, (), top)
+    start: tuple[Pattern, Memory, int] = ((0,) * rules.n, (), top)
     sources: dict[Any, list[Any]] = {start: []}
     pending, delivering = [start], []
     while pending:

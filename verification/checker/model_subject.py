@@ -81,7 +81,7 @@ class ModelSubject:
         mdp, rows, lotteries = self.mdp, [], {}
         for state, entry in zip(range(mdp.states), policy, strict=True):
             first, end = mdp.first_row[state : state + 2].tolist()
-            shares = {entry: 1} if type(entry) is int else chances(entry)
+            shares: dict[Any, Any] = {entry: 1} if type(entry) is int else chances(entry)
             lottery = tuple((first + int(place), chance) for place, chance in shares.items())
             if not all(first <= row < end for row, _ in lottery):
                 raise Refuted(f"a forbidden action at {mdp.state_name(state)}")

@@ -34,7 +34,7 @@ class Rules:
         """The next patterns, each with its probability."""
         patterns = list(itertools.product((0, 1), repeat=self.n))
         if self.scenario.joint_visibility is not None:
-            chances = list(self.scenario.joint_visibility[patterns.index(now)])
+            chances: list[Any] = list(self.scenario.joint_visibility[patterns.index(now)])
         else:
             rows = [matrix[now[i]] for i, matrix in enumerate(self.scenario.visibility or ())]
             chances = [math.prod(row[then[i]] for i, row in enumerate(rows)) for then in patterns]
