@@ -116,7 +116,7 @@ def test_the_counts_by_hand():
         lambda: listing(lambda s: f"{s + 1_900_000_000},5", ";"),
         lambda: listing(lambda s: f'"{s:,}.0"'),
         lambda: listing(lambda s: s * 1000, header=("station", "start_ms", "end_ms")),
-        lambda: listing(int, spans=[("b", 200, 480), *reversed(SPANS), ("a", 10, 20)]),
+        lambda: listing(int, spans=[("b.", 200, 480), *reversed(SPANS), ("a", 10, 20)]),
         lambda: write("p.csv", "Passes, March\n\n" + Path(listing(int)).read_text() + ",,\n"),
     ],
 )
@@ -150,6 +150,11 @@ def test_pass_lists_as_people_save_them(make):
         (lambda: listing(int, spans=[*SPANS, ("A", 9, 5)]), "line 7.*before it starts", None),
         (lambda: listing(str, spans=[*SPANS, ("A", "", 5)]), "line 7.*missing", None),
         (lambda: listing(int, spans=SPANS[:1]), "never visible", None),
+        (
+            lambda: listing(int, spans=[*SPANS, ("#1", 0, 9)]),
+            "3 stations",
+            {"stations": ["A", "B"]},
+        ),
         (lambda: listing(int, spans=[SPANS[0], ("B", 5, 5)]), "'B' is never visible", None),
     ],
 )

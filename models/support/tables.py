@@ -9,8 +9,8 @@ from dataclasses import dataclass
 from aoecheck.models.support.errors import InputError
 from aoecheck.models.support.files import PathLike, atomic_path, read_text
 
-_SEPARATORS = ",;\t| "
-_MOST_TITLE_ROWS = 50
+SEPARATORS = ";\t|, "  # The comma comes late, since it may be a decimal one.
+MOST_TITLE_ROWS = 50
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?(/\d+)?")
 
 
@@ -34,16 +34,16 @@ def read_table(
     if (found := find_header(lines, is_header)) is None:
         raise InputError(f"{path}: no header row found. Start the table with {expected}.")
     number, header, separator = found
-    return Table(header, _rows(path, "\n".join(lines[number:]), number, header, separator))
+    return Table(header, data_rows(path, "\n".join(lines[number:]), number, header, separator))
 
 
 def find_header(
     lines: list[str], is_header: Callable[[list[str]], bool]
 ) -> tuple[int, list[str], str] | None:
     """The header's line number, its names, and the separator."""
-    for number, line in enumerate(lines[:_MOST_TITLE_ROWS], 1):
-        for separator in _SEPARATORS:
-            if is_header(header := [column_name(cell) for cell in _split(line, separator)]):
+    for number, line in enumerate(lines[:MOST_TITLE_ROWS], 1):
+        for separator in SEPARATORS:
+            if is_header(header := [column_name(cell) for cell in split(line, separator)]):
                 return number, header, separator
     return None
 
@@ -52,14 +52,14 @@ def column_name(cell: str) -> str:
     return re.sub(r"[\s_-]+", "_", cell.strip().lstrip("#").strip().lower())
 
 
-def _split(line: str, separator: str) -> list[str]:
+def split(line: str, separator: str) -> list[str]:
     try:
         return next(csv.reader([line.strip(" ")], delimiter=separator, skipinitialspace=True), [])
     except csv.Error:
         return []
 
 
-def _rows(
+def data_rows(
     path: PathLike, body: str, offset: int, header: list[str], separator: str
 ) -> list[tuple[int, list[str]]]:
     reader = csv.reader(io.StringIO(body), delimiter=separator, skipinitialspace=True)
@@ -67,7 +67,8 @@ def _rows(
     try:
         for raw in reader:
             cells = [cell.strip() for cell in raw]
-            if not any(cells) or cells[0].startswith("#"):
+            # A row that starts with #1 or #DIV/0! is data, and must not vanish.
+            if not any(cells) or (cells[0][:1] == "#" and (cells[0][1:2] in "# " or len(raw) == 1)):
                 continue
             if cells[0].lower()[:1] == header[0][:1] and list(map(column_name, cells)) == header:
                 continue

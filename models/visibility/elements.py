@@ -3,6 +3,7 @@
 import io
 import json
 import re
+from datetime import timedelta
 from typing import Any
 from xml.etree.ElementTree import ParseError
 
@@ -10,23 +11,38 @@ from sgp4 import omm
 from sgp4.io import compute_checksum
 from skyfield.api import EarthSatellite
 
+from aoecheck.models.support.decimals import exact_number, whole_number
 from aoecheck.models.support.errors import InputError, excerpt
 from aoecheck.models.support.files import PathLike, read_text
 from aoecheck.models.support.tables import read_table
+from aoecheck.models.visibility.timeline import UNIX_EPOCH
+from aoecheck.models.visibility.times import TimeFormat, read_date
 
 _MAX_MEGABYTES = 32
 _TLE_LENGTH = 69
-_OPTIONAL = {"OBJECT_ID": "", "CLASSIFICATION_TYPE": "U", "NORAD_CAT_ID": 0, "EPHEMERIS_TYPE": 0}
-_OPTIONAL |= dict.fromkeys(
-    ("ELEMENT_SET_NO", "REV_AT_EPOCH", "MEAN_MOTION_DOT", "MEAN_MOTION_DDOT"), 0
+_ELEMENTS = (
+    "MEAN_MOTION",
+    "ECCENTRICITY",
+    "INCLINATION",
+    "RA_OF_ASC_NODE",
+    "ARG_OF_PERICENTER",
+    "MEAN_ANOMALY",
+    "BSTAR",
 )
+_COUNTS = ("NORAD_CAT_ID", "EPHEMERIS_TYPE", "ELEMENT_SET_NO", "REV_AT_EPOCH")
+_OPTIONAL: dict[str, Any] = {
+    "OBJECT_ID": "",
+    "CLASSIFICATION_TYPE": "U",
+    "MEAN_MOTION_DOT": 0,
+    "MEAN_MOTION_DDOT": 0,
+}
 
 
 def read_satellite(path: PathLike, wanted: str | None, timescale: Any) -> Any:
     text = read_text(path, _MAX_MEGABYTES).replace("\u00a0", " ").strip()
     try:
-        if "MEAN_MOTION" in text.upper():
-            found = [_from_omm(fields, timescale) for fields in _omm_records(path, text)]
+        if re.search("MEAN.MOTION", text, re.IGNORECASE):
+            found = [_from_omm(path, fields, timescale) for fields in _omm_records(path, text)]
         else:
             found = _from_tle(path, text, timescale)
     except InputError:
@@ -101,7 +117,15 @@ def _omm_records(path: PathLike, text: str) -> list[dict[str, Any]]:
     ]
 
 
-def _from_omm(record: dict[str, Any], timescale: Any) -> Any:
+def _from_omm(path: PathLike, record: dict[str, Any], timescale: Any) -> Any:
     fields = _OPTIONAL | {k: str(v).strip() for k, v in record.items() if v not in (None, "")}
-    epoch = str(fields["EPOCH"]).removesuffix("Z").replace(" ", "T")
-    return EarthSatellite.from_omm(timescale, fields | {"EPOCH": epoch + ".0" * ("." not in epoch)})
+    for key in _ELEMENTS:
+        fields[key] = float(exact_number(fields[key], f"{path}, {key}"))
+    for key in _COUNTS:
+        fields[key] = whole_number(fields.get(key, 0), f"{path}, {key}", 0)
+    if not (fields["MEAN_MOTION"] > 0 and 0 <= fields["ECCENTRICITY"] < 1):
+        raise ValueError("MEAN_MOTION or ECCENTRICITY is out of range")
+    epoch = UNIX_EPOCH + timedelta(
+        seconds=float(read_date(fields["EPOCH"], f"{path}, EPOCH", TimeFormat()))
+    )
+    return EarthSatellite.from_omm(timescale, fields | {"EPOCH": f"{epoch:%Y-%m-%dT%H:%M:%S.%f}"})

@@ -6,7 +6,7 @@ from dataclasses import replace
 from aoecheck.models.support.errors import InputError, excerpt
 from aoecheck.models.support.files import PathLike, read_text
 from aoecheck.models.support.tables import Table, find_header, read_table, write_table
-from aoecheck.models.visibility.timeline import Interval, Passes, merged
+from aoecheck.models.visibility.timeline import Interval, Passes, merged, station_key
 from aoecheck.models.visibility.times import UNITS, TimeFormat, read_times
 
 MAX_MEGABYTES = 64
@@ -49,8 +49,9 @@ def is_pass_list(path: PathLike) -> bool:
     return find_header(read_text(path, MAX_MEGABYTES).split("\n"), _is_header) is not None
 
 
-def read_passes(path: PathLike, given: TimeFormat) -> Passes:
-    """Stations come by `which_link`, or else by name, so the order of the rows does not matter."""
+def read_passes(path: PathLike, given: TimeFormat, chosen: bool) -> Passes:
+    """Stations come by `which_link`, or else by name, so the order of the rows does not matter.
+    `chosen` says whether the caller will pick among them."""
     table = read_table(path, _is_header, "station,start,end", MAX_MEGABYTES)
     if not table.rows:
         raise InputError(f"{path}: no passes under the header. Add rows of station,start,end.")
@@ -70,11 +71,18 @@ def read_passes(path: PathLike, given: TimeFormat) -> Passes:
                 f"{path}, line {line}: the pass ends ({excerpt(row[end])}) before it starts "
                 f"({excerpt(row[start])}). Correct the row."
             )
-        key = name.casefold()
+        key = WINDOW if name.casefold() == WINDOW else station_key(name)
         spellings[key] = min(spellings.get(key, name), name)
         order[key] = row[table.header.index(_ORDER)] if _ORDER in table.header else ""
         intervals.setdefault(key, []).append((first, last))
     window = intervals.pop(WINDOW, [(min(times), max(times))])[0]
+    if len(intervals) > 2 and not chosen and _ORDER not in table.header:
+        # A misspelt station would otherwise turn one satellite into a chain.
+        listed = excerpt(", ".join(spellings[key] for key in sorted(intervals)), 200)
+        raise InputError(
+            f"{path}: {len(intervals)} stations ({listed}). Correct any misspelling, or name one "
+            "per link, in order, with --stations."
+        )
     return Passes(
         {
             spellings[key]: merged(intervals[key])

@@ -3,6 +3,7 @@
 import functools
 import itertools
 import math
+import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -15,6 +16,12 @@ from aoecheck.models.support.errors import InputError, excerpt, suggestion
 
 Interval = tuple[Fraction, Fraction]
 UNIX_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+
+
+def station_key(name: str) -> str:
+    """The same for spellings that differ in case, accents, spacing or punctuation."""
+    letters = unicodedata.normalize("NFKD", name).casefold()
+    return "".join(filter(str.isalnum, letters)) or name
 
 
 def merged(intervals: Iterable[Interval]) -> list[Interval]:
@@ -59,14 +66,14 @@ class Passes:
 
     def in_order(self, names: Sequence[str] | None) -> "Passes":
         """Only these stations, in this order; or with None all of them."""
-        known = {name.casefold(): name for name in self.stations}
+        known = {station_key(name): name for name in self.stations}
         for name in names or ():
-            if name.casefold() not in known:
+            if station_key(name) not in known:
                 raise InputError(
                     f"the station {excerpt(name)} is never visible: it has no pass. "
                     + suggestion(name, known.values())
                 )
-        chosen = [known[name.casefold()] for name in names] if names else list(self.stations)
+        chosen = [known[station_key(name)] for name in names] if names else list(self.stations)
         if not 2 <= len(set(chosen)) == len(chosen) <= MOST_LINKS:
             raise InputError(
                 f"found the station(s) {excerpt(', '.join(chosen), 100)}, but each of 2 to "

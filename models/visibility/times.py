@@ -94,6 +94,15 @@ def read_times(cells: Sequence[Cell], given: TimeFormat) -> tuple[list[Fraction]
     return [_seconds(moment, zone, cell) for moment, cell in zip(moments, cells, strict=True)], True
 
 
+def read_date(text: str, place: str, given: TimeFormat) -> Fraction:
+    times, dated = read_times([(place, text)] * 2, given)
+    if not dated:
+        raise InputError(
+            f"{place}: {excerpt(text)} is not a date. Write one such as 2030-01-31T14:05Z."
+        )
+    return times[0]
+
+
 def _numbers(cells: Sequence[Cell], unit: str | None) -> list[Fraction]:
     mark = _decimal_mark(cells)
     grouping = ",.".replace(mark, "")

@@ -8,94 +8,73 @@ import numpy as np
 
 from aoecheck.models.support.errors import InputError, excerpt
 from aoecheck.models.support.files import PathLike, read_text
-from aoecheck.models.support.tables import column_name
+from aoecheck.models.support.tables import (
+    MOST_TITLE_ROWS,
+    SEPARATORS,
+    column_name,
+    data_rows,
+    split,
+)
 from aoecheck.models.visibility.pass_file import MAX_MEGABYTES
 from aoecheck.models.visibility.timeline import Passes
 
 _BITS = {"0": 0, "1": 1, "false": 0, "true": 1, "no": 0, "yes": 1}
 _BITS |= {f"{bit}{mark}{zeros}": bit for bit in (0, 1) for mark in ".," for zeros in ("0", "00")}
-_INDEX = re.compile(r"(slot|time|timestamp|t|index|step|n|seconds?|date|unnamed:_0)?([_(].*)?")
-_MOST_TITLE_ROWS = 50
+_COUNTER = re.compile(r"(slot|time|timestamp|t|index|step|n|seconds?|date|unnamed:_0)?([_(].*)?")
+_Rows = list[tuple[int, list[str]]]
 
 
 def read_trace(path: PathLike, slot_seconds: Fraction) -> Passes:
-    """The header is optional, and so is a first column that counts the slots."""
-    lines = [
-        (number, line)
-        for number, line in enumerate(read_text(path, MAX_MEGABYTES).split("\n"), 1)
-        if line.strip(' \t,;|"') and not line.lstrip().startswith("#")
-    ]
-    first, separator = _first_row(path, lines)
-    width = len(_cells(lines[first][1], separator))
-    header = _cells(lines[first - 1][1], separator) if first else []
-    header = header if len(header) == width else []
-    rows = [(number, _cells(line, separator)) for number, line in lines[first:]]
-    counts = bool(header and _INDEX.fullmatch(column_name(header[0]))) and width > 2
-    counts = counts or (not header and any(row[0].lower() not in _BITS for _, row in rows[:3]))
-    if counts:
-        _require_even_steps(path, rows)
-    bits = np.array(
-        [_bits(path, number, row, width, counts) for number, row in rows], dtype=np.int8
-    )
-    names = header[counts:] if len(set(header[counts:])) == width - counts else []
+    """The header is optional, and so is a column that counts the slots. Notes are passed over."""
+    header, rows = _table(path)
     stations = {}
-    for link, column in enumerate(bits.T):
-        edges = (np.flatnonzero(np.diff(column, prepend=0, append=0))).tolist()
-        spans = [
-            (a * slot_seconds, b * slot_seconds)
-            for a, b in zip(edges[::2], edges[1::2], strict=True)
-        ]
-        stations[names[link] if names else f"link {link + 1}"] = spans
-    return Passes(stations, (Fraction(0), len(bits) * slot_seconds), dated=False)
+    for column, name in enumerate(header):
+        bits = [_BITS.get(row[column].lower()) for _, row in rows]
+        is_counter = (
+            _COUNTER.fullmatch(column_name(name)) if name else None in bits[:3] and column == 0
+        )
+        if is_counter and len(header) > 2:
+            _require_even_steps(path, rows, column)
+        elif None not in bits:
+            edges = np.flatnonzero(np.diff(np.array(bits, dtype=np.int8), prepend=0, append=0))
+            times = [edge * slot_seconds for edge in edges.tolist()]
+            name = name if name and name not in stations else f"link {len(stations) + 1}"
+            stations[name] = list(zip(times[::2], times[1::2], strict=True))
+        elif set(bits) != {None}:
+            line, row = rows[bits.index(None)]
+            raise InputError(
+                f"{path}, line {line}: {excerpt(row[column])} is not 0 or 1. Correct it."
+            )
+    return Passes(stations, (Fraction(0), len(rows) * slot_seconds), dated=False)
 
 
-def _cells(line: str, separator: str | None) -> list[str]:
-    if separator == "," and '"' in line:
-        line = re.sub(r'"(\d+),(\d+)"', r"\1.\2", line)
-    return [
-        cell.strip().strip("\"'").strip()
-        for cell in line.rstrip(f" {separator or ''}").split(separator)
-    ]
-
-
-def _first_row(path: PathLike, lines: list[tuple[int, str]]) -> tuple[int, str | None]:
-    for position, (_, line) in enumerate(lines[:_MOST_TITLE_ROWS]):
-        for separator in (";", "\t", "|", ",", None):
-            cells = _cells(line, separator)
-            if (
-                len(cells) >= 2
-                and sum(cell.lower() in _BITS for cell in cells[-2:]) >= 1
-                and all(re.match(r"[-\d]", cell) or cell.lower() in _BITS for cell in cells if cell)
-            ):
-                return position, separator
+def _table(path: PathLike) -> tuple[list[str], _Rows]:
+    """The data starts at the first row with two bits. The row above it may name the columns."""
+    lines = read_text(path, MAX_MEGABYTES).split("\n")
+    for number, line in enumerate(lines[:MOST_TITLE_ROWS]):
+        for separator in SEPARATORS:
+            cells = [cell.strip() for cell in split(line, separator)]
+            if sum(cell.lower() in _BITS for cell in cells) >= 2:
+                above = [text for text in lines[:number] if text.strip(f" {separator}")][-1:]
+                names = [name.strip() for text in above for name in split(text, separator)]
+                header = names if len(names) == len(cells) else [""] * len(cells)
+                named = list(map(column_name, header))
+                return header, data_rows(path, "\n".join(lines[number:]), number, named, separator)
     raise InputError(
         f"{path}: no rows of 0 and 1 found. Give a row per slot and a column per link."
     )
 
 
-def _bits(path: PathLike, number: int, row: list[str], width: int, counts: bool) -> list[int]:
-    try:
-        if len(row) == width:
-            return [_BITS[cell.lower()] for cell in row[counts:]]
-    except KeyError as error:
-        raise InputError(
-            f"{path}, line {number}: {excerpt(error.args[0])} is not 0 or 1. Correct it."
-        ) from None
-    raise InputError(
-        f"{path}, line {number}: {len(row)} cells, but the first row has {width}. Correct it."
-    )
-
-
-def _require_even_steps(path: PathLike, rows: list[tuple[int, list[str]]]) -> None:
+def _require_even_steps(path: PathLike, rows: _Rows, column: int) -> None:
     """A missing or misplaced row would silently shorten an outage."""
     try:
-        counter = [float(row[0].replace(",", ".")) for _, row in rows]
+        counter = [float(row[column].replace(",", ".")) for _, row in rows]
     except ValueError:
         return
-    steps = [b - a for a, b in itertools.pairwise(counter)]
-    for (number, row), step in zip(rows[1:], steps, strict=True):
-        if step <= 0 or abs(step - steps[0]) > steps[0] / 2:
+    steps = [after - before for before, after in itertools.pairwise(counter)]
+    for (line, row), step in zip(rows[1:], steps, strict=True):
+        if not (step > 0 and abs(step - steps[0]) <= steps[0] / 2):
             raise InputError(
-                f"{path}, line {number}: the slot {excerpt(row[0])} does not follow the one "
+                f"{path}, line {line}: the slot {excerpt(row[column])} does not follow the one "
                 "before. Give every slot once, in order."
             )

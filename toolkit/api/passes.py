@@ -16,7 +16,7 @@ from aoecheck.models.support.files import PathLike, write_text
 from aoecheck.models.support.limits import memory_limit
 from aoecheck.models.visibility.pass_file import is_pass_list, read_passes, write_passes
 from aoecheck.models.visibility.timeline import Passes
-from aoecheck.models.visibility.times import TimeFormat, read_times
+from aoecheck.models.visibility.times import TimeFormat, read_date
 from aoecheck.models.visibility.trace_file import read_trace
 from aoecheck.studies.fit import Fit, fit_scenario
 from aoecheck.verification.prover import Prover
@@ -66,7 +66,12 @@ def fit(
             float(exact_number(days, "--days")),
         )
         found, warnings = find_passes(
-            tle, stations or (), *numbers, _start(start, given), night, satellite
+            tle,
+            stations or (),
+            *numbers,
+            read_date(str(start), "--start", given) if start else None,
+            night,
+            satellite,
         )
     else:
         found = _read(passes or trace or "", bool(passes), slot, given, stations)
@@ -85,19 +90,10 @@ def fit(
     return result
 
 
-def _start(start: str | datetime | None, given: TimeFormat) -> Fraction | None:
-    if start is None:
-        return None
-    times, dated = read_times([("--start", str(start))] * 2, given)
-    if not dated:
-        raise InputError(f"--start: {start} is not a date. Write one such as 2030-01-31T14:05:00Z.")
-    return times[0]
-
-
 def _read(
     path: PathLike, is_list: bool, slot: Fraction, given: TimeFormat, stations: Sequence[str] | None
 ) -> Passes:
-    found = read_passes(path, given) if is_list else read_trace(path, slot)
+    found = read_passes(path, given, bool(stations)) if is_list else read_trace(path, slot)
     try:
         return found.in_order(stations)
     except InputError as error:

@@ -16,6 +16,7 @@ class Subject(Protocol):
 
     maximise: bool  # whether the user's objective is the negative of that cost
     budgets: list[str]
+    initial_states: list[dict[str, int]]  # listed for a model only
 
     def bound(
         self, weights: Mapping[str, Any], witness: Any, policy: Any, sign: int

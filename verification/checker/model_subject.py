@@ -57,6 +57,7 @@ class ModelSubject:
     def __init__(self, model: GeneralModel, budgets: list[Budget]) -> None:
         require_for_model(budgets, model.mdp)
         self.mdp, self.maximise = model.mdp, model.maximise
+        self.initial_states = [self.mdp.valuation(state) for state in self.mdp.initial]
         self.budgets = [budget.name for budget in budgets]
         self._costs = {OBJECTIVE: model.cost, **{b.name: b.cost(model.mdp) for b in budgets}}
 

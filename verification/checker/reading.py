@@ -77,7 +77,10 @@ def _check_scenario(certificate: dict[str, Any], subject: ScenarioSubject) -> No
 
 
 def _check_model(certificate: dict[str, Any], subject: Subject) -> None:
-    claims = [bounds_of(entry) for entry in field(certificate, "initial_states", list)]
+    starts = field(certificate, "initial_states", list)
+    if [field(start, "state", dict) for start in starts] != subject.initial_states:
+        raise Refuted("the initial states listed are not the model's")
+    claims = [bounds_of(start) for start in starts]
     check_bounds(subject, certificate, claims)
     lower, upper = bounds_of(certificate)
     for number, (least, most) in enumerate(claims):

@@ -37,7 +37,7 @@ class ScenarioSubject:
         objective = field(certificate, "objective", str)
         self.maximise = objective == "rate"
         limits = dict(field(certificate, "budgets", dict))
-        self.budgets = list(limits)
+        self.budgets, self.initial_states = list(limits), list[dict[str, int]]()
         if objective not in ("aoe", "rate") or not set(limits) <= set(_BUDGETS):
             raise InputError("the objective or a budget is of an unknown kind")
         self.age = 0
