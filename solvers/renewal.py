@@ -51,6 +51,7 @@ class Renewal:
             kernel.reset_memory[:, None] * patterns + np.arange(patterns)
         ).ravel()
         self._resets = np.zeros(len(self._reset_layer))
+        self._tie_break = _TIE_BREAK
         self._positions = np.arange(kernel.positions)
         self._stride = np.intp(kernel.positions)
         # Newton's steps treat the layers above this one as if they acted like the top. That
@@ -72,6 +73,7 @@ class Renewal:
     def optimise(self, accuracy: float, keep_top: bool = False) -> None:
         """While the gain is far too high, resting at the top can look best. So from a cold start
         the top layer is improved last."""
+        self._tie_break = min(_TIE_BREAK, accuracy / 16)  # It widens the bounds by as much.
         if not self.gain:
             self._close_loop(self._sweep(improve=False, refine=True), accuracy)
             self._close_loop(self._sweep(improve=True, refine=True), accuracy)
@@ -124,7 +126,7 @@ class Renewal:
         if improve_top:
             self.layer, bias[-1], self.would_rest = self.layer.improved(bias[-1], extra)
             options[-1] = self.layer.options
-        extra += _TIE_BREAK * min(float(self.gain), self.top) * np.arange(len(extra))[:, None]
+        extra += self._tie_break * min(float(self.gain), self.top) * np.arange(len(extra))[:, None]
         worth_of, picks = worth_function(self.kernel, extra), self.layer.picks.copy()
         for layer in range(len(bias) - 2, -1, -1):
             worth = worth_of(bias[layer + 1])

@@ -63,7 +63,7 @@ FORGERIES = {
 @pytest.mark.parametrize("forgery", FORGERIES)
 def test_a_forgery_fails_at_a_state(cli, scenario, forgery):
     found = cli("check", tampered(FORGERIES[forgery], scenario), "--json", status=1)
-    assert found["verdict"] == "refuted" and "state (v12=" in found["problems"][0]
+    assert found["verdict"] == "refuted" and "state (v12=" in found["problems"][0].lower()
 
 
 @pytest.mark.parametrize(

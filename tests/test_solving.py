@@ -143,9 +143,9 @@ def test_visibility_too_slow_for_floats_is_still_proved(max_age):
     assert aoecheck.check("a.json").verdict == aoecheck.check("b.json").verdict == "verified"
 
 
-def test_a_tight_tolerance_is_met_or_said_not_to_be():
+def test_a_tight_tolerance_is_met():
     assert aoecheck.solve(SMALL, tolerance=1e-14).verdict == "verified"
-    assert aoecheck.solve(SMALL.replace(max_age=None), tolerance=1e-13).verdict == "verified"
+    assert aoecheck.solve(SMALL.replace(max_age=None), tolerance=1e-14).verdict == "verified"
 
 
 @settings(max_examples=6)

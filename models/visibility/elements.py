@@ -118,7 +118,8 @@ def _omm_records(path: PathLike, text: str) -> list[dict[str, Any]]:
 
 
 def _from_omm(path: PathLike, record: dict[str, Any], timescale: Any) -> Any:
-    fields = _OPTIONAL | {k: str(v).strip() for k, v in record.items() if v not in (None, "")}
+    fields: dict[str, Any] = dict(_OPTIONAL)
+    fields |= {k: str(v).strip() for k, v in record.items() if v not in (None, "")}
     for key in _ELEMENTS:
         fields[key] = float(exact_number(fields[key], f"{path}, {key}"))
     for key in _COUNTS:

@@ -27,7 +27,7 @@ _Rows = list[tuple[int, list[str]]]
 def read_trace(path: PathLike, slot_seconds: Fraction) -> Passes:
     """The header is optional, and so is a column that counts the slots. Notes are passed over."""
     header, rows = _table(path)
-    stations = {}
+    stations: dict[str, list[tuple[Fraction, Fraction]]] = {}
     for column, name in enumerate(header):
         bits = [_BITS.get(row[column].lower()) for _, row in rows]
         is_counter = (

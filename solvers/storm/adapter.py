@@ -19,6 +19,10 @@ _QUERY_JOB = "aoecheck.solvers.storm.querying:query_job"
 _CONVERT_JOB = "aoecheck.solvers.storm.converting:convert_job"
 _EXACT_QUERY_STATES = 1000
 _EXACT_QUERY_SECONDS = 10.0
+_LIKELY_ZERO_DIVISOR = (
+    "Storm's exact builder failed as it does when an expression divides by zero. Check each / and "
+    "mod: the result uses what floating point gave."
+)
 
 
 def load_model(
@@ -34,8 +38,9 @@ def load_model(
     if not outcome.results:
         raise failure(source, outcome)
     model: GeneralModel = outcome.results[0]
-    warning = "An expression divides by zero, and Storm went on with what floating point gave."
-    return replace(model, warnings=(*model.warnings, *[warning] * _divided_by_zero(first)))
+    if _divided_by_zero(first) or "crashed" in first.detail:
+        return replace(model, warnings=(*model.warnings, _LIKELY_ZERO_DIVISOR))
+    return model
 
 
 def _divided_by_zero(outcome: Outcome) -> bool:
