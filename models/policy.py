@@ -15,6 +15,12 @@ from aoecheck.models.support.rationals import Array
 Lottery = tuple[tuple[int, Fraction], ...]  # options with their probabilities
 
 
+def layers_that_change(options: Array) -> list[int]:
+    """The layers whose options differ from those of the layer below. Usually they are few."""
+    differs = (options[1:] != options[:-1]).any(axis=tuple(range(1, options.ndim)))
+    return (np.flatnonzero(differs) + 1).tolist()
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Policy:
     """What to do in each state. The last layer holds from its AoE on.
@@ -73,9 +79,8 @@ class Policy:
 
     def shortened(self) -> "Policy":
         """The same policy without the last layers that only repeat the one before."""
-        differs = (self.options != self.options[-1]).any(axis=(1, 2))
-        differs[[layer for layer, _, _ in self.lotteries]] = True
-        length = int(np.flatnonzero(differs).max(initial=-1)) + 2
+        after_lotteries = [layer + 1 for layer, _, _ in self.lotteries]
+        length = max([0, *layers_that_change(self.options), *after_lotteries]) + 1
         return Policy(
             self.kernel, self.options[:length], self.first_aoe, self.lotteries, self.baseline
         )

@@ -8,11 +8,11 @@ from aoecheck.models.kernel import Kernel
 from aoecheck.models.support.rationals import Array
 
 try:
-    # The routine behind `@`, without checks that take longer than a small product itself. It is
-    # private, so nothing depends on it: not the proofs, and not running at all.
-    from scipy.sparse._sparsetools import csr_matvecs
+    # The routines behind `@`, without checks that take longer than a small product itself. They
+    # are private, so nothing depends on them: not the proofs, and not running at all.
+    from scipy.sparse._sparsetools import csc_matvecs, csr_matvecs
 except ImportError:
-    csr_matvecs = None
+    csc_matvecs = csr_matvecs = None
 
 
 def barriers(kernel: Kernel) -> Array:
@@ -45,3 +45,18 @@ def worth_function(kernel: Kernel, extra: Array) -> Callable[[Array], Array]:
         return result
 
     return worth
+
+
+def arrival_function(kernel: Kernel) -> Callable[[Array], Array]:
+    """From mass by [choice, pattern] to where it is a slot later, if nothing is delivered."""
+    stay, sky = kernel.stay.floats, kernel.sky.floats
+    if csc_matvecs is None:
+        return lambda mass: (stay.T @ mass).dot(sky).ravel()
+    transposed = (*stay.shape[::-1], len(sky), stay.indptr, stay.indices, stay.data)
+
+    def arrivals(mass: Array) -> Array:
+        result = np.zeros(kernel.shape)
+        csc_matvecs(*transposed, mass, result)
+        return result.dot(sky).ravel()
+
+    return arrivals

@@ -8,6 +8,7 @@ method on that loop is policy iteration; GMRES solves each step without forming 
 import math
 from collections.abc import Callable
 from functools import partial
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -15,8 +16,15 @@ from gmpy2 import mpfr
 
 from aoecheck.models.graph import reached_in
 from aoecheck.models.kernel import Kernel
+from aoecheck.models.policy import layers_that_change
 from aoecheck.models.support.rationals import Array
-from aoecheck.solvers.layer_step import barriers, continuation, restart, worth_function
+from aoecheck.solvers.layer_step import (
+    arrival_function,
+    barriers,
+    continuation,
+    restart,
+    worth_function,
+)
 from aoecheck.solvers.top_layer import TopLayer, rounding_unit, widened
 
 _MOST_ROUNDS = 60
@@ -149,8 +157,7 @@ class Renewal:
 
     def _settled(self) -> int:
         """The first layer from which the policy is the top layer's."""
-        differs = np.flatnonzero((self.options != self.options[-1]).any(axis=1))
-        return int(differs.max(initial=-1)) + 1
+        return max(layers_that_change(self.options), default=0)
 
     def _close_loop(self, mismatch: Array, accuracy: float) -> None:
         """Newton's step: change the gain and the resets' values so that the mismatch vanishes."""
@@ -182,10 +189,11 @@ class Renewal:
         """[layer, position]: the long-run share of each state under the policy."""
         shares = np.zeros(self.options.shape)
         starts, depth = np.zeros(len(self._resets)), self._depth
-        needed = max(self._settled(), int(self._reset_layer.max()))
+        changes = layers_that_change(self.options)
+        needed = max([*changes, int(self._reset_layer.max())])
 
         def imbalance(starts: Array, layers: int) -> Array:
-            return starts - self._flow(starts, shares[: layers + 1]) + starts.mean()
+            return starts - self._flow(starts, shares[: layers + 1], changes) + starts.mean()
 
         defect = goal = np.full(len(starts), 1 / len(starts))
         for _ in range(_MOST_ROUNDS):
@@ -198,19 +206,22 @@ class Renewal:
             depth *= 1 + slow
         return np.maximum(shares, 0.0) / shares.sum()
 
-    def _flow(self, starts: Array, shares: Array) -> Array:
+    def _flow(self, starts: Array, shares: Array, changes: list[int]) -> Array:
         """Follow mass from the resets up through the layers of `shares`, whose last acts as the
         top. Returns where the next delivery puts it."""
         kernel, sky = self.kernel, self.kernel.sky.floats
         shares[:] = 0.0
         np.add.at(shares, (self._reset_layer, self._reset_position), starts)
         taken = np.zeros((kernel.stay.height, kernel.shape[1]))
-        flow, backwards = np.zeros_like(taken), kernel.stay.floats.T
-        for layer in range(len(shares) - 1):
-            flow[:] = 0.0
-            flow.put(self._picks(layer), shares[layer])
-            taken += flow
-            shares[layer + 1] += (backwards @ flow).dot(sky).ravel()
+        flow, arrivals = np.zeros(taken.size), arrival_function(kernel)
+        last = len(shares) - 1
+        for low, high in pairwise([0, *(layer for layer in changes if layer < last), last]):
+            picks = self._picks(low)
+            for layer in range(low, high):
+                flow[picks] = shares[layer]
+                shares[layer + 1] += arrivals(flow)
+            flow.fill(0.0)
+            taken.ravel()[picks] += shares[low:high].sum(axis=0)
         shares[-1] = self.layer.total(shares[-1], transposed=True)
         taken.ravel()[self.layer.picks] += shares[-1]
         return ((kernel.deliver.floats.T @ taken) @ sky).ravel()

@@ -163,10 +163,13 @@ def test_a_delivery_can_leave_a_link_behind():
     assert aoecheck.check("c.json").verdict == "verified"
 
 
-def test_the_solver_runs_without_scipys_private_routine(monkeypatch):
-    expected = aoecheck.solve(SMALL).value
+def test_the_solver_runs_without_scipys_private_routines(monkeypatch):
+    expected = aoecheck.solve(SMALL)
     monkeypatch.setattr(layer_step, "csr_matvecs", None)
-    assert aoecheck.solve(SMALL).value == pytest.approx(expected, rel=1e-12)
+    monkeypatch.setattr(layer_step, "csc_matvecs", None)
+    found = aoecheck.solve(SMALL)
+    assert found.value == pytest.approx(expected.value, rel=1e-12)
+    assert found.metrics.attempts == pytest.approx(expected.metrics.attempts, rel=1e-12)
 
 
 @pytest.mark.parametrize("method", ["renewal", "policy-iteration", "storm", "lp", "rvi"])

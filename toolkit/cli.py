@@ -1,5 +1,7 @@
 """The `aoecheck` command."""
 
+import atexit
+import gc
 import os
 import signal
 from typing import Annotated
@@ -8,6 +10,8 @@ import typer
 
 import aoecheck
 from aoecheck.commands import models, passes, solving, studies
+
+_OBJECTS_BETWEEN_COLLECTIONS = 100_000
 
 app = typer.Typer(
     help="Find the best way to run a satellite quantum repeater, and prove the answer.",
@@ -55,5 +59,8 @@ def _root(
 def main() -> None:
     # Our matrices are small or sparse, so more threads would only take time from Storm and the LP.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Searching the libraries' objects for garbage, on import and on exit, slows a short command.
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    atexit.register(gc.freeze)
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     app(prog_name="aoecheck")

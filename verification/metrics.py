@@ -1,10 +1,11 @@
 """What a policy does in the long run, beside its AoE. These are estimates, not proved."""
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
-from aoecheck.models.policy import Policy
+from aoecheck.models.policy import Policy, layers_that_change
 from aoecheck.models.support.rationals import Array
 from aoecheck.models.support.results import number_text
 
@@ -33,13 +34,16 @@ class Metrics:
 def choice_shares(policy: Policy, occupation: Array, top: int) -> Array:
     """[option, memory, pattern]: the long-run share of each, from `occupation` up to `top`."""
     kernel = policy.kernel
-    layers = [policy.layer(aoe) for aoe in range(top + 1 - len(occupation), top + 1)]
+    ages = np.arange(top + 1 - len(occupation), top + 1)
+    layers = np.clip(ages, policy.first_aoe, policy.last_aoe) - policy.first_aoe
     shares = np.zeros((len(kernel.actions), *kernel.shape))
     by_position, positions = shares.reshape(len(shares), -1), np.arange(kernel.positions)
-    for layer, mass in zip(layers, occupation, strict=True):
-        by_position[policy.options[layer].ravel(), positions] += mass
+    changes = np.searchsorted(layers, layers_that_change(policy.options))
+    for low, high in pairwise(np.unique([0, *changes, len(layers)])):
+        mass = occupation[low:high].sum(axis=0)
+        by_position[policy.options[layers[low]].ravel(), positions] += mass
     for (layer, *place), lottery in policy.lotteries.items():
-        mass = occupation[np.array(layers) == layer].sum(axis=0).reshape(kernel.shape)[*place]
+        mass = occupation[layers == layer].sum(axis=0).reshape(kernel.shape)[*place]
         shares[policy.options[layer, *place], *place] -= mass
         for option, chance in lottery:
             shares[option, *place] += mass * float(chance)

@@ -19,7 +19,8 @@ from aoecheck.solvers.top_layer import WIDE_BITS, rounding_unit, widened
 
 # Beyond this, the allowance on the wait would take a visible part of the tolerance.
 _COARSE_ALLOWANCE = 1e-10
-_VALUES_AT_ONCE = 100_000
+_LAYERS_AT_ONCE = 12  # More would cost more in fresh memory than they save in calls.
+_VALUES_AT_ONCE = 400_000
 
 
 def _allowance(kernel: Kernel, unit: float, size: Any) -> Any:
@@ -58,21 +59,21 @@ def residual_range(
     first, (memories, patterns) = kernel.lowest_aoe(top), kernel.shape
     by_memory = bias.reshape(len(bias), memories, patterns)
     resets = by_memory[np.minimum(kernel.reset_age, top) - first, kernel.reset_memory]
-    extra = (restart(kernel, resets) + barriers(kernel)).reshape(-1, memories, 1, patterns)
+    extra = (restart(kernel, resets) + barriers(kernel))[..., None]
 
     def residuals(layers: range, following: Array) -> tuple[Any, Any]:
-        """Several layers at once, as [option, memory, layer, pattern]."""
+        """Several layers at once, as [option, position, layer]."""
         part = slice(layers.start, layers.stop)
-        ahead = kernel.sky.ahead(following.reshape(-1, patterns))
-        ahead = ahead.reshape(len(layers), memories, patterns).swapaxes(0, 1).reshape(memories, -1)
-        worth = (kernel.stay @ ahead).reshape(-1, memories, len(layers), patterns)
+        ahead = kernel.sky.ahead(following.reshape(-1, patterns)).reshape(len(layers), -1)
+        worth = kernel.stay @ ahead.T.reshape(memories, -1)
+        worth = worth.reshape(-1, kernel.positions, len(layers))
         worth += extra
-        own = (first + np.array(layers))[:, None] - by_memory[part].swapaxes(0, 1)
-        chosen = options[part].reshape(-1, memories, patterns).swapaxes(0, 1).astype(np.intp)
+        own = np.subtract(first + np.array(layers), bias[part].T, order="C")
+        chosen = options[part].T.astype(np.intp, order="C")
         taken = worth.take(chosen * own.size + np.arange(own.size).reshape(own.shape)) + own
         return (worth.min(axis=0) + own if optimal else taken).min(), taken.max()
 
-    last, step = len(bias) - 1, max(1, _VALUES_AT_ONCE // extra.size)
+    last, step = len(bias) - 1, max(1, min(_LAYERS_AT_ONCE, _VALUES_AT_ONCE // extra.size))
     chunks = (range(start, min(start + step, last)) for start in range(0, last, step))
     ends = [residuals(chunk, bias[chunk.start + 1 : chunk.stop + 1]) for chunk in chunks]
     low_end, high_end = (residuals(range(last, last + 1), bias[-1] + slope) for slope in tail)
