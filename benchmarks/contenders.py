@@ -14,7 +14,7 @@ from pathlib import Path
 
 SKY, ALWAYS = [[0.3, 0.7], [0.3, 0.7]], [[0, 1], [0, 1]]
 EXAMPLES = Path(__file__).parent.parent / "examples"
-REPEAT_SECONDS = 3.0
+REPEAT_SECONDS, MOST_REPEATS = 5.0, 50
 
 
 def flat_model(cutoff, cap, p_link):
@@ -187,7 +187,7 @@ def command(arguments):
 def main():
     with tempfile.TemporaryDirectory() as folder, chdir(folder):
         work, times = globals()[sys.argv[1]](**json.loads(sys.argv[2])), []
-        while sum(times) < REPEAT_SECONDS and len(times) < 7:
+        while sum(times) < REPEAT_SECONDS and len(times) < MOST_REPEATS:
             started = time.perf_counter()
             value = work()
             times.append(time.perf_counter() - started)

@@ -48,10 +48,10 @@ def worth_function(kernel: Kernel, extra: Array) -> Callable[[Array], Array]:
 
 
 def arrival_function(kernel: Kernel) -> Callable[[Array], Array]:
-    """From mass by [choice, pattern] to where it is a slot later, if nothing is delivered."""
+    """From mass by option and position to where it is a slot later, if nothing is delivered."""
     stay, sky = kernel.stay.floats, kernel.sky.floats
     if csc_matvecs is None:
-        return lambda mass: (stay.T @ mass).dot(sky).ravel()
+        return lambda mass: (stay.T @ mass.reshape(-1, len(sky))).dot(sky).ravel()
     transposed = (*stay.shape[::-1], len(sky), stay.indptr, stay.indices, stay.data)
 
     def arrivals(mass: Array) -> Array:
