@@ -13,6 +13,7 @@ from aoecheck.studies.grid import cell_text
 
 _LOG_RATIO = 30
 _MOST_CURVES = 8
+_LEGEND_CHARACTERS = 85
 
 
 def policies_plot(
@@ -94,5 +95,8 @@ def _is_wide(values: Any) -> bool:
 def _finished(axes: Any) -> Figure:
     if _is_wide([line.get_ydata() for line in axes.lines]):
         axes.set_yscale("log")
-    axes.legend(frameon=False, fontsize=8)
+    # Outside the axes, since a key's marker beside a curve would pass for one of its points.
+    longest = max(map(len, axes.get_legend_handles_labels()[1]))
+    columns = min(5, max(1, _LEGEND_CHARACTERS // (longest + 6)))
+    axes.figure.legend(loc="outside lower center", ncols=columns, frameon=False, fontsize=8)
     return axes.figure

@@ -42,7 +42,7 @@ def as_label(text: object) -> str:
 def save(figure: Figure, path: PathLike) -> None:
     # Publishers refuse the Type 3 fonts that Matplotlib embeds by default.
     with atomic_path(path) as scratch, rc_context({"pdf.fonttype": 42}):
-        figure.savefig(scratch, dpi=200, format=Path(path).suffix.lower()[1:])
+        figure.savefig(scratch, dpi=300, format=Path(path).suffix.lower()[1:])
 
 
 def data_uri(figure: Figure) -> str:

@@ -64,7 +64,7 @@ def report_page(result: Verification, task: Task) -> str:
 {_MEANINGS[result.verdict]} The relative tolerance is {result.tolerance:g}.</p>
 <h4>{"Scenario" if result.scenario else "Model"}</h4><pre>{html.escape(subject)}</pre>
 {result._repr_html_()}
-{figures}
+{figures and "<h4>Plots</h4>" + figures}
 <footer>Versions: {html.escape(", ".join(versions))}.</footer>
 </body></html>
 """
