@@ -148,6 +148,13 @@ def orbit():
     return solving(EXAMPLES / "orbit.toml")
 
 
+def slow_sky(stay_slots):
+    from aoecheck import Scenario
+
+    sky = [[1 - 0.01 / stay_slots, 0.01 / stay_slots], [1 / stay_slots, 1 - 1 / stay_slots]]
+    return solving(Scenario(0.3, 0.8, 10, None, [sky, sky]))
+
+
 def chain_scenario(links, cutoff, cap):
     from aoecheck import Scenario
 

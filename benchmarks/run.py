@@ -111,6 +111,13 @@ def peers():
     )
 
 
+def stiffness():
+    table("slots in a pass", "average AoE", "aoecheck")
+    for power in range(1, 10, 2):
+        found = measure("slow_sky", stay_slots=10**power)
+        row(f"1e{power}", f"{found['value']:.2g}", cell(found))
+
+
 def chains():
     table(
         "links, cutoff",
@@ -180,6 +187,6 @@ def public():
 
 
 if __name__ == "__main__":
-    suites = {suite.__name__: suite for suite in (peers, chains, commands, public)}
+    suites = {suite.__name__: suite for suite in (peers, stiffness, chains, commands, public)}
     for name in sys.argv[1:] or suites:
         suites[name]()

@@ -10,7 +10,7 @@ import numpy as np
 
 from aoecheck.models.naming import Pattern
 from aoecheck.models.scenario import Chain, Scenario
-from aoecheck.models.support.rationals import Array, exact_array
+from aoecheck.models.support.rationals import Array, exact_array, extended_array, is_extended
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +29,10 @@ class Sky:
         return np.ascontiguousarray(self.floats.T)
 
     @cached_property
+    def _extended(self) -> Array:
+        return extended_array(self.exact)
+
+    @cached_property
     def visible_masks(self) -> Array:
         return np.array(self.patterns) @ (1 << np.arange(len(self.patterns[0])))
 
@@ -40,6 +44,8 @@ class Sky:
 
     def ahead(self, values: Array) -> Array:
         """The expectation over the next pattern, which is the last axis."""
+        if is_extended(values):
+            return values.dot(self._extended.T)
         return values.dot(self.exact.T if values.dtype == object else self._transposed)
 
 

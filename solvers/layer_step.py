@@ -34,7 +34,7 @@ def restart(kernel: Kernel, reset_values: Array) -> Array:
 
 def worth_function(kernel: Kernel, extra: Array) -> Callable[[Array], Array]:
     """From `values` to `continuation(kernel, values) + extra`, for use layer after layer."""
-    if extra.dtype == object or csr_matvecs is None:
+    if extra.dtype != float or csr_matvecs is None:
         return lambda values: continuation(kernel, values) + extra
     stay, shape, sky = kernel.stay.floats, kernel.shape, kernel.sky.floats.T.copy()
     matrix = (*stay.shape, shape[1], stay.indptr, stay.indices, stay.data)

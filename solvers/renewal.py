@@ -12,12 +12,11 @@ from itertools import pairwise
 from typing import Any
 
 import numpy as np
-from gmpy2 import mpfr
 
 from aoecheck.models.graph import reached_in
 from aoecheck.models.kernel import Kernel
 from aoecheck.models.policy import layers_that_change
-from aoecheck.models.support.rationals import Array
+from aoecheck.models.support.rationals import Array, rational
 from aoecheck.solvers.layer_step import (
     arrival_function,
     barriers,
@@ -25,7 +24,8 @@ from aoecheck.solvers.layer_step import (
     restart,
     worth_function,
 )
-from aoecheck.solvers.top_layer import TopLayer, rounding_unit, widened
+from aoecheck.solvers.precision import FLOAT, WIDE, Precision, precision_of
+from aoecheck.solvers.top_layer import TopLayer
 
 _MOST_ROUNDS = 60
 _FIRST_DEPTH = 16
@@ -70,9 +70,13 @@ class Renewal:
         """Take another solution's gain and resets as the first guess."""
         self.gain, self._resets = float(other.gain), other._resets.astype(float)
 
-    def widen(self, wait: Array | None) -> None:
-        self.bias, self._resets = widened(self.bias), widened(self._resets)
-        self.gain, self.wait = mpfr(self.gain), wait
+    @property
+    def precision(self) -> Precision:
+        return precision_of(self.bias)
+
+    def widen(self, precision: Precision, wait: Array | None) -> None:
+        self.bias, self._resets = precision.widened(self.bias), precision.widened(self._resets)
+        self.gain, self.wait = precision.number(rational(self.gain)), wait
 
     def evaluate(self, accuracy: float) -> None:
         """Find the policy's own gain and bias, to a relative `accuracy` if rounding allows."""
@@ -101,13 +105,13 @@ class Renewal:
         return float((saving[matters] / slower[matters]).max(initial=0.0))
 
     def _iterate(self, accuracy: float, improve: bool, improve_top: bool = False) -> None:
-        previous, wide = math.inf, self.bias.dtype == object
+        previous, wide = math.inf, self.precision == WIDE
         for round_number in range(_MOST_ROUNDS):
-            # In floats, refining the top layer adds as much error as it removes, so it is done
-            # at the start only.
+            # With few digits, refining the top layer adds as much error as it removes, so it is
+            # done at the start only.
             mismatch = self._sweep(improve, wide or round_number < 2, improve_top)
             size = float(np.abs(mismatch).max())
-            noise = 8 * rounding_unit(self.bias) * float(np.abs(self.bias[[0, -1]]).max())
+            noise = 8 * self.precision.unit * float(np.abs(self.bias[[0, -1]]).max())
             if size <= max(accuracy * abs(self.gain), noise) or previous <= size <= 1e3 * noise:
                 return
             if size > _SLOW_PROGRESS * previous and round_number > 2:
@@ -121,7 +125,7 @@ class Renewal:
         if refine:
             top_cost = self.top if self.wait is None else self.wait + (self.top - 1)
             cost = top_cost - self.gain + extra.take(self.layer.picks)
-            for _ in range(3 if self.bias.dtype == object else 1 if self.bias[-1].any() else 2):
+            for _ in range(3 if self.precision != FLOAT else 1 if self.bias[-1].any() else 2):
                 self.bias[-1] = self.layer.refined(self.bias[-1], cost)
         if improve:
             self._sweep_improving(extra + barriers(self.kernel), improve_top)

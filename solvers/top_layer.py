@@ -4,7 +4,6 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from gmpy2 import mpfr
 from scipy.sparse import eye_array
 from scipy.sparse.linalg import splu
 
@@ -13,22 +12,13 @@ from aoecheck.models.kernel import Kernel
 from aoecheck.models.support.errors import SolverError
 from aoecheck.models.support.rationals import Array
 from aoecheck.solvers.layer_step import barriers, continuation, restart
+from aoecheck.solvers.precision import FLOAT, Precision, precision_of
 
-WIDE_BITS = 160  # The precision of object arrays, for values too large for floats to prove.
 _MOST_ROUNDS = 100
 
 
 class Degenerate(SolverError):
     """The renewal structure does not hold: some state would never deliver."""
-
-
-def widened(values: Array) -> Array:
-    """The same numbers, to be worked on within `gmpy2.context(precision=WIDE_BITS)`."""
-    return np.frompyfunc(mpfr, 1, 1)(values.astype(object))
-
-
-def rounding_unit(values: Array) -> float:
-    return 2.0 ** -(WIDE_BITS if values.dtype == object else 53)
 
 
 class TopLayer:
@@ -79,7 +69,7 @@ class TopLayer:
         for _ in range(_MOST_ROUNDS):
             worth = continuation(self.kernel, values) + extra
             saving = worth.take(layer.picks) - worth.min(axis=0)
-            switches = saving > 16 * rounding_unit(values) * np.abs(values).max()
+            switches = saving > 16 * precision_of(values).unit * np.abs(values).max()
             if not switches.any():
                 return layer, values, False
             better = TopLayer(self.kernel, np.where(switches, worth.argmin(axis=0), layer.options))
@@ -93,21 +83,23 @@ class TopLayer:
             layer, values = better, values - better.total(saving * switches)
         return layer, values, would_rest
 
-    def wait(self, wide: bool = False) -> Array:
+    def wait(self, precision: Precision = FLOAT) -> Array:
         """By position: the expected slots to the next delivery."""
-        slots = widened(self.rough_wait) if wide else self.rough_wait
-        for _ in range(6 if wide else 1):
+        slots = precision.widened(self.rough_wait)
+        for _ in range(1 if precision == FLOAT else 6):
             slots = self.refined(slots, 1)
         if not (slots > 0).all():
             raise Degenerate("deliveries are too rare for floating point")
         return slots
 
 
-def soonest(kernel: Kernel, start: TopLayer | None = None) -> tuple[TopLayer, Array]:
-    """The options that deliver soonest, and their wait. From a `start`, in wide arithmetic."""
-    layer, wide = start or TopLayer(kernel, _hasty_options(kernel)), start is not None
-    layer = layer.improved(layer.wait(wide), barriers(kernel))[0]
-    return layer, layer.wait(wide)
+def soonest(
+    kernel: Kernel, start: TopLayer | None = None, precision: Precision = FLOAT
+) -> tuple[TopLayer, Array]:
+    """The options that deliver soonest, and their wait."""
+    layer = start or TopLayer(kernel, _hasty_options(kernel))
+    layer = layer.improved(layer.wait(precision), barriers(kernel))[0]
+    return layer, layer.wait(precision)
 
 
 def _hasty_options(kernel: Kernel) -> Array:

@@ -1,7 +1,9 @@
 import math
 from fractions import Fraction
 
+import numpy as np
 import pytest
+from gmpy2 import mpq
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -9,7 +11,8 @@ import aoecheck
 from aoecheck.models.flat import flatten
 from aoecheck.models.kernel import build_kernel
 from aoecheck.models.size import estimate
-from aoecheck.solvers import layer_step
+from aoecheck.models.support.rationals import rational
+from aoecheck.solvers import layer_step, precision
 from helpers import (
     ALWAYS,
     CASES,
@@ -132,8 +135,11 @@ def test_visibility_that_ends_in_one_of_two_classes():
 
 
 @pytest.mark.parametrize("max_age", [None, 30])
-def test_visibility_too_slow_for_floats_is_still_proved(max_age):
-    sky = [[0.9999999999, 1e-10], [1e-8, 0.99999999]]
+@pytest.mark.parametrize(("rise", "long_doubles"), [(1e-8, True), (1e-8, False), (1e-10, True)])
+def test_visibility_too_slow_for_floats_is_still_proved(max_age, rise, long_doubles, monkeypatch):
+    if not long_doubles:
+        monkeypatch.setattr(precision, "_LADDER", (precision.FLOAT, precision.WIDE))
+    sky = [[1 - rise, rise], [100 * rise, 1 - 100 * rise]]
     scenario = SMALL.replace(visibility=[sky, sky], max_age=max_age)
     for result in (
         aoecheck.solve(scenario, certificate="a.json"),
@@ -141,6 +147,18 @@ def test_visibility_too_slow_for_floats_is_still_proved(max_age):
     ):
         assert result.verdict == "verified"
     assert aoecheck.check("a.json").verdict == aoecheck.check("b.json").verdict == "verified"
+
+
+@pytest.mark.parametrize("kind", precision.ladder(), ids=lambda kind: f"{kind.bits} bits")
+def test_each_precision_rounds_as_the_proof_assumes(kind):
+    kernel, third = build_kernel(SMALL), mpq(1, 3)
+    with precision.wide_context():
+        values = kind.widened(np.zeros(kernel.positions)) + kind.number(third)
+        assert 0 < abs(rational(values[0]) / third - 1) <= kind.unit
+        assert rational(precision.WIDE.widened(values)[0]) == rational(values[0])
+        found = layer_step.continuation(kernel, values)
+    exact = layer_step.continuation(kernel, np.full(kernel.positions, third))
+    assert np.abs(np.frompyfunc(rational, 1, 1)(found) - exact).max() <= 4 * kind.unit
 
 
 def test_a_tight_tolerance_is_met():

@@ -7,12 +7,11 @@ from fractions import Fraction
 from typing import Any
 
 import numpy as np
-from gmpy2 import mpq
 
 from aoecheck.models.policy import Policy
 from aoecheck.models.strategy import Strategy
 from aoecheck.models.support.decimals import written
-from aoecheck.models.support.rationals import Array
+from aoecheck.models.support.rationals import Array, rational
 from aoecheck.models.support.results import plain
 from aoecheck.verification.checker.claims import OBJECTIVE
 from aoecheck.verification.checker.reading import FORMAT, VERSION
@@ -82,10 +81,10 @@ def _numbers(values: Array) -> Any:
     def exact(value: Any) -> Any:
         if value is None:
             return None
-        number = mpq(value)
+        number = rational(value)
         return float(number) if abs(number) < 1e300 and float(number) == number else str(number)
 
-    return (np.frompyfunc(exact, 1, 1)(values) if values.dtype == object else values).tolist()
+    return (values if values.dtype == float else np.frompyfunc(exact, 1, 1)(values)).tolist()
 
 
 def _policy(policy: Policy | Strategy) -> list[Any]:

@@ -3,7 +3,6 @@
 import math
 from dataclasses import replace
 
-import gmpy2
 import numpy as np
 
 from aoecheck.models.kernel import Kernel
@@ -12,8 +11,9 @@ from aoecheck.models.size import estimate, least_top
 from aoecheck.models.support.decimals import round_down, round_up
 from aoecheck.models.support.progress import progress
 from aoecheck.models.support.rationals import Array
+from aoecheck.solvers.precision import FLOAT, Precision, ladder, precision_of, wide_context
 from aoecheck.solvers.renewal import Renewal
-from aoecheck.solvers.top_layer import WIDE_BITS, Degenerate, TopLayer, rounding_unit, soonest
+from aoecheck.solvers.top_layer import Degenerate, TopLayer, soonest
 from aoecheck.verification.checker.verdicts import is_closed
 from aoecheck.verification.proof import Proof, Witness, between
 from aoecheck.verification.rounding import residual_range, slopes
@@ -22,13 +22,17 @@ _FIRST_TOP = 32
 _ROUGH = 1e-3
 _CHEAP_TOP = 256  # Above it, digits beyond the tolerance are not worth the time.
 _LAST_TOP = 2**17
-_LONGEST_FLOAT_WAIT = 3e8  # Beyond it, rounding moves the gain by whole slots.
-_WIDE_COST = 32  # What a wide number takes of time and memory, in floats.
+_COARSEST_ROUNDING = 3.3e-8  # Of the wait, in slots. Beyond it, the gain moves by whole slots.
 
 
 def _accuracy(tolerance: float) -> float:
     """A few more digits than were asked for cost next to nothing."""
     return min(tolerance / 100, 1e-10)
+
+
+def _least_precision(wait: Array) -> Precision:
+    enough = (p for p in ladder() if p.unit * wait.max() <= _COARSEST_ROUNDING)
+    return next(enough, ladder()[-1])
 
 
 class RenewalProver:
@@ -41,50 +45,54 @@ class RenewalProver:
         self._latest: Renewal | None = None
 
     def _optimised(
-        self, top: int, wait: Array | None, wide: bool, accuracy: float, keep_top: bool = False
+        self,
+        top: int,
+        wait: Array | None,
+        precision: Precision,
+        accuracy: float,
+        keep_top: bool = False,
     ) -> Renewal:
-        progress(f"Solving with the AoE up to {top:,}" + (", with more digits" if wide else ""))
+        progress(
+            f"Solving with the AoE up to {top:,}" + ", with more digits" * (precision != FLOAT)
+        )
         known = self._latest
         options = known.options if known else np.empty((0, self._kernel.positions))
         layer = known.layer if known and not keep_top else self._soonest
         solver = Renewal(layer, top, options, wait)
         if known and (wait is not None or known.gain < top):
             solver.start_from(known)
-        if wide:
-            solver.widen(wait)
+        solver.widen(precision, wait)
         solver.optimise(accuracy, keep_top)
         self._latest = solver
         return solver
 
-    def _is_final(self, proof: Proof, wide: bool) -> bool:
-        closed = is_closed(proof.lower, proof.upper, self._tolerance)
-        return closed or wide or not self._size.fits_layers(proof.top * _WIDE_COST)
-
     def capped(self, cap: int) -> Proof:
-        proof = _proof(self._optimised(cap, None, False, self._accuracy), optimal=True)
-        if self._is_final(proof, wide=False):
-            return proof
-        with gmpy2.context(precision=WIDE_BITS):
-            return _proof(self._optimised(cap, None, True, self._accuracy), optimal=True)
+        precision = FLOAT
+        with wide_context():
+            while True:
+                proof = _proof(self._optimised(cap, None, precision, self._accuracy), optimal=True)
+                if not (finer := _finer(precision, proof, self._tolerance)):
+                    return proof
+                precision = finer
 
     def uncapped(self, brief: bool = False) -> Proof:
         """Raise the top until the stopped counter's optimum meets a policy's true value. If
         `brief`, spend little on it, and leave the bounds apart where more would be needed."""
         wait, enough = self._wait, self._tolerance / (2 if brief else 2000)
-        wide, accuracy = wait.max() > _LONGEST_FLOAT_WAIT, enough / 20
+        precision, accuracy = _least_precision(wait), enough / 20
         top, previous = self._first_top(enough), math.inf
-        with gmpy2.context(precision=WIDE_BITS):
+        with wide_context():
             while True:
-                if wide and wait.dtype != object:
-                    self._soonest, wait = soonest(self._kernel, self._soonest)
-                noise = 8 * rounding_unit(wait) * float(wait.max())
-                relaxed = self._optimised(top, wait, wide, accuracy)
+                if precision_of(wait) != precision:
+                    self._soonest, wait = soonest(self._kernel, self._soonest, precision)
+                noise = 8 * precision.unit * float(wait.max())
+                relaxed = self._optimised(top, wait, precision, accuracy)
                 actual = self._with_true_value(relaxed, accuracy)
                 if _gap(relaxed, actual) > max(enough, noise):
                     # At the top, the stopped counter hardly minds a delay. A policy must.
-                    hasty = self._optimised(top, wait, wide, accuracy, keep_top=True)
+                    hasty = self._optimised(top, wait, precision, accuracy, keep_top=True)
                     actual = min(actual, hasty, key=lambda solver: solver.gain)
-                gap, effort = _gap(relaxed, actual), top * (_WIDE_COST if wide else 1)
+                gap, effort = _gap(relaxed, actual), top * precision.cost
                 needed = self._tolerance / 4 if effort > _CHEAP_TOP else enough
                 met = gap <= max(needed, noise) and not relaxed.would_rest
                 growth = 2 if gap < previous / 2 else 4
@@ -92,9 +100,9 @@ class RenewalProver:
                     top, previous = growth * top, gap
                     continue
                 proof = _sandwich(relaxed, actual)
-                if not met or self._is_final(proof, wide):
+                if not met or not (finer := _finer(precision, proof, self._tolerance)):
                     return proof
-                wide = True
+                precision = finer
 
     def _has_room(self, top: int, brief: bool = False) -> bool:
         return top <= (2 * _CHEAP_TOP if brief else _LAST_TOP) and self._size.fits_layers(3 * top)
@@ -102,25 +110,31 @@ class RenewalProver:
     def _first_top(self, enough: float) -> int:
         """Where the policy stops changing, or else where too little time is spent to matter."""
         low = least_top(self._kernel.scenario.replace(max_age=None)) + 1
-        if self._wait.max() > _LONGEST_FLOAT_WAIT:
+        if _least_precision(self._wait) != FLOAT:
             return max(low, _FIRST_TOP)
-        rough = self._optimised(low + _FIRST_TOP // 2, self._wait, False, _ROUGH, keep_top=True)
+        rough = self._optimised(low + _FIRST_TOP // 2, self._wait, FLOAT, _ROUGH, keep_top=True)
         steady = 1.02 * rough.slots_until_steady() + 2
         top = rough.top + int(min(steady, -math.log(enough) * self._wait.max(), 16 * rough.top))
         return top if self._has_room(top) else rough.top
 
     def _with_true_value(self, relaxed: Renewal, accuracy: float) -> Renewal:
         """The policy charged for its own wait: the same solution if that wait is the least."""
-        wide = relaxed.bias.dtype == object
-        wait = relaxed.layer.wait(wide)
+        wait = relaxed.layer.wait(relaxed.precision)
         if np.abs(wait - relaxed.wait).max() <= accuracy * relaxed.gain:
             return relaxed
         actual = Renewal(relaxed.layer, relaxed.top, relaxed.options, wait)
         actual.start_from(relaxed)
-        if wide:
-            actual.widen(wait)
+        actual.widen(relaxed.precision, wait)
         actual.evaluate(accuracy)
         return actual
+
+
+def _finer(precision: Precision, proof: Proof, tolerance: float) -> Precision | None:
+    """The next precision, if the bounds need it and it fits."""
+    if is_closed(proof.lower, proof.upper, tolerance):
+        return None
+    size = estimate(proof.policy.kernel.scenario)
+    return next((p for p in ladder(precision)[1:] if size.fits_layers(proof.top * p.cost)), None)
 
 
 def _gap(relaxed: Renewal, actual: Renewal) -> float:
@@ -148,10 +162,9 @@ def prove_by_renewal(policy: Policy, top: int, capped: bool, tolerance: float) -
     solver.evaluate(accuracy)
     proof = _proof(solver, optimal=False)
     rounding_is_the_cause = is_closed(proof.lower, proof.upper, 2.0**-30 * layer.rough_wait.max())
-    can_widen = rounding_is_the_cause and estimate(kernel.scenario).fits_layers(top * _WIDE_COST)
-    if can_widen and not is_closed(proof.lower, proof.upper, tolerance):
-        with gmpy2.context(precision=WIDE_BITS):
-            solver.widen(None if capped else layer.wait(wide=True))
+    with wide_context():
+        while rounding_is_the_cause and (finer := _finer(solver.precision, proof, tolerance)):
+            solver.widen(finer, None if capped else layer.wait(finer))
             solver.evaluate(accuracy)
             proof = _proof(solver, optimal=False)
     return replace(proof, policy=policy)

@@ -8,14 +8,13 @@ terms' sizes): Higham, Accuracy and Stability of Numerical Algorithms, section 3
 
 from typing import Any
 
-import gmpy2
 import numpy as np
 from gmpy2 import mpq
 
 from aoecheck.models.kernel import Kernel
-from aoecheck.models.support.rationals import Array
+from aoecheck.models.support.rationals import Array, rational
 from aoecheck.solvers.layer_step import barriers, continuation, restart
-from aoecheck.solvers.top_layer import WIDE_BITS, rounding_unit, widened
+from aoecheck.solvers.precision import WIDE, precision_of, wide_context
 
 # Beyond this, the allowance on the wait would take a visible part of the tolerance.
 _COARSE_ALLOWANCE = 1e-10
@@ -23,11 +22,11 @@ _LAYERS_AT_ONCE = 12  # More would cost more in fresh memory than they save in c
 _VALUES_AT_ONCE = 400_000
 
 
-def _allowance(kernel: Kernel, unit: float, size: Any) -> Any:
+def _allowance(kernel: Kernel, values: Array, size: Any) -> Any:
     """Twice the textbook bound, which covers its second-order terms and its own rounding."""
     outcomes = np.diff(kernel.stay.indptr) + np.diff(kernel.deliver.indptr)
     operations = kernel.shape[1] + int(outcomes.max()) + 8
-    return 2 * operations * mpq(unit) * mpq(size)
+    return 2 * operations * mpq(precision_of(values).unit) * rational(size)
 
 
 def slopes(
@@ -36,17 +35,17 @@ def slopes(
     """Two multiples of `wait`. The first has w <= 1 + N w for `options`, or if `optimal` for
     every action. The second has w >= 1 + N w for `options`; None if `wait` is far from that."""
     longest, precise = np.abs(wait).max(), wait
-    with gmpy2.context(precision=WIDE_BITS):
-        if _allowance(kernel, rounding_unit(wait), longest) > _COARSE_ALLOWANCE:
-            precise = widened(wait)
+    with wide_context():
+        if _allowance(kernel, wait, longest) > _COARSE_ALLOWANCE:
+            precise = WIDE.widened(wait)
         progress = precise - continuation(kernel, precise)
         # The second term covers the rounding of the multiples themselves.
-        slack = _allowance(kernel, rounding_unit(precise), 2 * longest)
-        slack += 4 * mpq(rounding_unit(wait)) * mpq(longest + 1)
+        slack = _allowance(kernel, precise, 2 * longest)
+        slack += 4 * mpq(precision_of(wait).unit) * rational(longest + 1)
         taken = progress[options, np.arange(len(options))]
-        most = mpq((progress - barriers(kernel) if optimal else taken).max()) + slack
-        least = mpq(taken.min()) - slack
-        number = gmpy2.mpfr if wait.dtype == object else float
+        most = rational((progress - barriers(kernel) if optimal else taken).max()) + slack
+        least = rational(taken.min()) - slack
+        number = precision_of(wait).number
         most = max(most, mpq(1))
         return wait / number(most), wait / number(min(least, mpq(1))) if least > 0.5 else None
 
@@ -79,5 +78,5 @@ def residual_range(
     low_end, high_end = (residuals(range(last, last + 1), bias[-1] + slope) for slope in tail)
     lows, highs = np.array([*ends, (low_end[0], high_end[1])]).T
     size = 2 * max(bias.max(), -bias.min()) + top + max(np.abs(slope).max() for slope in tail)
-    allowance = _allowance(kernel, rounding_unit(bias), size)
-    return mpq(lows.min()) - allowance, mpq(highs.max()) + allowance
+    allowance = _allowance(kernel, bias, size)
+    return rational(lows.min()) - allowance, rational(highs.max()) + allowance

@@ -18,6 +18,21 @@ def exact_array(values: Any) -> Array:
     return np.asarray(np.frompyfunc(mpq, 1, 1)(np.asarray(values).astype(object)), dtype=object)
 
 
+def rational(number: Any) -> Any:
+    """The exact value of a finite number of any precision."""
+    return mpq(*number.as_integer_ratio())
+
+
+def is_extended(values: Array) -> bool:
+    return values.itemsize > 8
+
+
+def extended_array(exact: Array) -> Array:
+    """Rationals as long doubles, which NumPy would round through floats."""
+    leading = exact.astype(float)
+    return leading.astype(np.longdouble) + (exact - exact_array(leading)).astype(float)
+
+
 def spans(starts: Array, lengths: Array) -> Array:
     """The concatenation of range(start, start + length) over both arrays."""
     ends = np.cumsum(lengths)
@@ -107,8 +122,15 @@ class Matrix:
 
     @cached_property
     def floats(self) -> csr_array:
+        return self._filled_with(self.entries.floats)
+
+    @cached_property
+    def _extended(self) -> csr_array:
+        return self._filled_with(extended_array(self.entries.table)[self.entries.codes])
+
+    def _filled_with(self, entries: Array) -> csr_array:
         # SciPy sorts its arrays in place when it likes, which would part them from `entries`.
-        parts = (self.entries.floats, self.indices, self.indptr)
+        parts = (entries, self.indices, self.indptr)
         return csr_array(parts, shape=(self.height, self.width), copy=True)
 
     @cached_property
@@ -125,7 +147,7 @@ class Matrix:
 
     def __matmul__(self, values: Array) -> Array:
         if values.dtype != object:
-            return self.floats @ values
+            return (self._extended if is_extended(values) else self.floats) @ values
         weights = self.entries.exact.reshape(-1, *[1] * (values.ndim - 1))
         return self.row_sums(weights * values[self.indices])
 
