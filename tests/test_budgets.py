@@ -143,6 +143,23 @@ def test_a_gap_that_does_not_close_is_reported():
     assert result.upper > 2 * result.lower
 
 
+def test_the_top_stops_growing_when_that_hardly_helps_or_time_is_up():
+    orbit = aoecheck.load("examples/orbit.toml").replace(cutoff=2)
+    slow = aoecheck.solve(orbit, max_attempts=0.002, tolerance=1e-7)
+    hurried = aoecheck.solve(SMALL.replace(max_age=None), max_attempts=0.02, timeout=1e-3)
+    for result in (slow, hurried):
+        assert result.verdict == "inconclusive" and result.policy.last_aoe < 100
+        assert f"counter at {result.policy.last_aoe}" in result.problems[1]
+    assert aoecheck.evaluate(orbit, slow.policy).value == pytest.approx(slow.value, rel=1e-8)
+
+
+def test_no_requests_and_no_cap_give_an_infinite_aoe():
+    free = SMALL.replace(max_age=None)
+    assert aoecheck.verify(free, max_attempts=0).infinite
+    assert aoecheck.solve(free, max_attempts=0, min_rate=0.01).feasible is False
+    assert aoecheck.frontier(free, limits=[0, 1], output="f.csv").rows[0]["optimal"] == float("inf")
+
+
 @settings(max_examples=6)
 @given(scenarios(caps=(5, 7), chance=inner_chances), inner_chances)
 def test_random_budgets_agree_with_storm(scenario, limit):

@@ -22,8 +22,8 @@ from aoecheck.verification.budget_proof import (
 )
 from aoecheck.verification.metrics import measure
 from aoecheck.verification.prover import Prover
-from aoecheck.verification.reports import BudgetUse, CapEffect, Solution
-from aoecheck.verification.scenario_budgets import prove_scenario_budgets
+from aoecheck.verification.reports import Bounds, BudgetUse, CapEffect, Solution
+from aoecheck.verification.scenario_budgets import allows_no_requests, prove_scenario_budgets
 from aoecheck.verification.solving import (
     model_fields,
     scenario_certificate,
@@ -37,17 +37,28 @@ _LONG_AT_CAP = 0.01
 
 
 def solve_scenario_with_budgets(
-    prover: Prover, budgets: list[Budget], for_rate: bool
+    prover: Prover, budgets: list[Budget], for_rate: bool, seconds: float = math.inf
 ) -> tuple[Solution, BudgetProof, Flat]:
     require_for_scenario(budgets, prover.scenario)
-    proof, flat = prove_scenario_budgets(prover, budgets, for_rate)
+    proof, flat = prove_scenario_budgets(prover, budgets, for_rate, seconds)
     is_uncapped_aoe = prover.scenario.max_age is None and not for_rate
     if proof.nearest is None and is_uncapped_aoe and prover.hopeless:
         return solve_scenario(prover)[0], proof, flat
+    if proof.nearest is None and is_uncapped_aoe and allows_no_requests(budgets):
+        fields = scenario_fields(prover, Bounds(math.inf, math.inf, math.inf), flat.top)
+        reason = "max_attempts is 0, and without requests nothing is delivered"
+        uses = {budget.name: BudgetUse(float(budget.limit)) for budget in budgets}
+        return Solution(**fields, infinite=True, reason=reason, budgets=uses), proof, flat
     bounds = signed(proof.value, proof.lower, proof.upper, for_rate)
     objective = "rate" if for_rate else "aoe"
     fields = scenario_fields(prover, bounds, flat.top)
     fields["objective"] = objective
+    if is_uncapped_aoe and "problems" in fields:
+        reason = (
+            f"The solver stopped its AoE counter at {flat.top}. Under these budgets the best "
+            "policy may still change above that, which the bounds allow for."
+        )
+        fields["problems"] += (reason,)
     if proof.evidence:
         limits = {budget.name: budget.written() for budget in budgets}
         claim = {"objective": objective, "budgets": limits}

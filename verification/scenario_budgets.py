@@ -1,14 +1,15 @@
 """Budgets on a scenario, capped or not."""
 
 import math
+import time
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from aoecheck.models.budgets import Budget, with_budget_rewards
 from aoecheck.models.components import Components
 from aoecheck.models.flat import Flat, flatten
-from aoecheck.models.size import estimate
+from aoecheck.models.size import Size, estimate
 from aoecheck.models.strategy import Strategy
 from aoecheck.models.support.rationals import Array, Rationals
 from aoecheck.solvers.policy_iteration import Solution
@@ -28,6 +29,7 @@ from aoecheck.verification.prover import Prover
 
 # With no cap, the top stops doubling at this size, and the gap is reported.
 _MOST_TRANSITIONS = 2_500_000
+_WORTHWHILE = 0.1  # The share of the gap that larger tops must stand to close.
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,15 +66,21 @@ def _objective(flat: Flat, for_rate: bool, wait: Array | None) -> Rationals:
     return -flat.mdp.rewards["deliveries"] if for_rate else flat.cost(wait)
 
 
+def allows_no_requests(budgets: list[Budget]) -> bool:
+    return any(budget.name == "max_attempts" and budget.limit == 0 for budget in budgets)
+
+
 def prove_scenario_budgets(
-    prover: Prover, budgets: list[Budget], for_rate: bool
+    prover: Prover, budgets: list[Budget], for_rate: bool, seconds: float
 ) -> tuple[BudgetProof, Flat]:
-    """With an infinite unconstrained optimum, only the budgets' feasibility is meaningful."""
+    """With an infinite unconstrained optimum, only the budgets' feasibility is meaningful.
+    With no cap, no larger top is begun that would probably end after `seconds`."""
+    started, previous_gap = time.monotonic(), math.inf
     scenario, top, has_tail = prover.scenario, prover.scenario.max_age, False
     if top is None:
         free = prover.uncapped_optimum(brief=True)
         top = max([free.top, *(budget.age + 2 for budget in budgets if budget.age is not None)])
-        has_tail = not for_rate and not free.infinite
+        has_tail = not (for_rate or free.infinite or allows_no_requests(budgets))
     while True:
         flat = with_budget_rewards(flatten(prover.kernel, top), budgets)
         parts, wait = Components.of(flat.mdp), waits(flat)[0] if has_tail else None
@@ -82,11 +90,22 @@ def prove_scenario_budgets(
             ), flat
         setting = _ScenarioSetting(parts, _objective(flat, for_rate, wait), flat, for_rate, wait)
         proof = prove_with_budgets(setting, budgets, prover.tolerance)
-        top *= 2
-        size = estimate(scenario)
-        can_grow = size.flat_transitions(top) <= _MOST_TRANSITIONS and size.fits_flat(top)
-        if not (has_tail and can_grow) or is_closed(proof.lower, proof.upper, prover.tolerance):
+        if not has_tail or is_closed(proof.lower, proof.upper, prover.tolerance):
             return proof, flat
+        gap = math.log(proof.upper / proof.lower) if proof.lower > 0 else math.inf
+        has_time = 2 * (time.monotonic() - started) <= seconds
+        if not (has_time and _may_close(estimate(scenario), top, gap, previous_gap)):
+            # The stopped counter's optimum is only a bound. The value is what the policy achieves.
+            return replace(proof, value=proof.upper if gap < math.inf else proof.value), flat
+        top, previous_gap = 2 * top, gap
+
+
+def _may_close(size: Size, top: int, gap: float, previous_gap: float) -> bool:
+    """Whether a larger top fits, and is worth its time if each doubling gains twice the last."""
+    room = _MOST_TRANSITIONS / size.flat_transitions(top)
+    if room < 2 or not size.fits_flat(2 * top):
+        return False
+    return previous_gap == math.inf or 2 * room * (previous_gap - gap) >= _WORTHWHILE * gap
 
 
 def _fidelity_is_out_of_reach(flat: Flat, parts: Components, budgets: list[Budget]) -> bool:

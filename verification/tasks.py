@@ -1,5 +1,6 @@
 """A scenario or a model behind one interface, so that `solve` and `verify` treat both alike."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from fractions import Fraction
@@ -35,6 +36,7 @@ class Goal:
     for_rate: bool = False
     exact: bool = False
     exact_seconds: float = 0.0
+    budget_seconds: float = math.inf  # for tightening the bounds with no cap
     flat: bool = False  # whether to pass over the renewal solver
 
 
@@ -46,7 +48,7 @@ class ScenarioTask:
             from aoecheck.verification.budget_solving import solve_scenario_with_budgets
 
             self.solution, proof, self.flat = solve_scenario_with_budgets(
-                self.prover, goal.budgets, goal.for_rate
+                self.prover, goal.budgets, goal.for_rate, goal.budget_seconds
             )
             self._prices, self._top = proof.prices, self.flat.top
         else:

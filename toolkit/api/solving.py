@@ -187,7 +187,7 @@ def _goal(
             "--exact takes no budgets and no --objective. Leave it out for proved bounds."
         )
     limit = seconds if exact else EXACT_SECONDS
-    return Goal(checked_tolerance(tolerance), budgets, objective == "rate", exact, limit)
+    return Goal(checked_tolerance(tolerance), budgets, objective == "rate", exact, limit, seconds)
 
 
 def _task(
