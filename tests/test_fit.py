@@ -38,6 +38,20 @@ def fitted(path, **options):
     return aoecheck.fit(passes=path, slot_seconds=10, **options).scenario
 
 
+@pytest.mark.parametrize("last", ["Est,50,60,1", "East,50,60,2", "North,50,60,"])
+def test_stations_and_links_must_pair_off(last):
+    rows = "station,start,end,which_link\nEast,0,20,1\nWest,10,30,2\n"
+    with pytest.raises(aoecheck.InputError, match=r"line 4: .* one link of its own"):
+        fitted(write("p.csv", rows + last))
+    assert fitted("p.csv", stations=["East", "West"]).links == 2
+
+
+@pytest.mark.parametrize(("encoding", "guessed"), [("cp1251", True), ("utf-16", False)])
+def test_a_guessed_code_page_is_warned_of(encoding, guessed):
+    Path("p.csv").write_text("station,start,end\nЮжный,0,20\nWest,10,30\n", encoding=encoding)
+    assert any("Windows-1252" in text for text in aoecheck.fit(passes="p.csv").warnings) == guessed
+
+
 @needs_shared
 def test_micius():
     options = {

@@ -57,6 +57,16 @@ def decoded(data: bytes, path: PathLike) -> str:
     return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
 
 
+def is_unicode(path: PathLike, max_megabytes: int) -> bool:
+    """If not, `read_text` has to guess at every letter beyond ASCII."""
+    data = read_bytes(path, max_megabytes)
+    try:
+        data.decode(_encoding(data))
+    except UnicodeDecodeError:
+        return False
+    return True
+
+
 def _encoding(data: bytes) -> str:
     for mark, encoding in _MARKS:
         if data.startswith(mark):

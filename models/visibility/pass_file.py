@@ -73,7 +73,8 @@ def read_passes(path: PathLike, given: TimeFormat, chosen: bool) -> Passes:
             )
         key = WINDOW if name.casefold() == WINDOW else station_key(name)
         spellings[key] = min(spellings.get(key, name), name)
-        order[key] = row[table.header.index(_ORDER)] if _ORDER in table.header else ""
+        if _ORDER in table.header and key != WINDOW and not chosen:
+            _note_link(order, key, row[table.header.index(_ORDER)], f"{path}, line {line}", name)
         intervals.setdefault(key, []).append((first, last))
     window = intervals.pop(WINDOW, [(min(times), max(times))])[0]
     if len(intervals) > 2 and not chosen and _ORDER not in table.header:
@@ -86,11 +87,21 @@ def read_passes(path: PathLike, given: TimeFormat, chosen: bool) -> Passes:
     return Passes(
         {
             spellings[key]: merged(intervals[key])
-            for key in sorted(intervals, key=lambda k: (order[k], k))
+            for key in sorted(intervals, key=lambda k: (order.get(k, ""), k))
         },
         window,
         dated,
     )
+
+
+def _note_link(order: dict[str, str], key: str, link: str, place: str, name: str) -> None:
+    """Stations and links must pair off, or a misspelt station would become a link."""
+    is_taken = key not in order and link in order.values()
+    if not link or is_taken or order.setdefault(key, link) != link:
+        raise InputError(
+            f"{place}: the station {excerpt(name)} has the {_ORDER} {excerpt(link)}, but each "
+            "station needs one link of its own. Correct the row, or give --stations."
+        )
 
 
 def _chosen_columns(path: PathLike, table: Table) -> list[tuple[int, str]]:

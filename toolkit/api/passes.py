@@ -12,9 +12,14 @@ from aoecheck.api.policies import OPTIMAL, PolicySource, resolve_policy
 from aoecheck.models.support.decimals import exact_number, positive_number, whole_number
 from aoecheck.models.support.errors import InputError
 from aoecheck.models.support.extras import require_extra
-from aoecheck.models.support.files import PathLike, write_text
+from aoecheck.models.support.files import PathLike, is_unicode, write_text
 from aoecheck.models.support.limits import memory_limit
-from aoecheck.models.visibility.pass_file import is_pass_list, read_passes, write_passes
+from aoecheck.models.visibility.pass_file import (
+    MAX_MEGABYTES,
+    is_pass_list,
+    read_passes,
+    write_passes,
+)
 from aoecheck.models.visibility.timeline import Passes
 from aoecheck.models.visibility.times import TimeFormat, read_date
 from aoecheck.models.visibility.trace_file import read_trace
@@ -74,7 +79,7 @@ def fit(
             satellite,
         )
     else:
-        found = _read(passes or trace or "", bool(passes), slot, given, stations)
+        found, warnings = _read(passes or trace or "", bool(passes), slot, given, stations)
     if slot_seconds is None:
         warnings.append("A slot was taken to be 1 s. Give its length with --slot-seconds.")
     result = fit_scenario(found, slot, independent, settings or {}, warnings)
@@ -92,10 +97,16 @@ def fit(
 
 def _read(
     path: PathLike, is_list: bool, slot: Fraction, given: TimeFormat, stations: Sequence[str] | None
-) -> Passes:
+) -> tuple[Passes, list[str]]:
     found = read_passes(path, given, bool(stations)) if is_list else read_trace(path, slot)
+    warnings = []
+    if not "".join(found.stations).isascii() and not is_unicode(path, MAX_MEGABYTES):
+        warnings.append(
+            f"{path} is not in UTF-8, and was read as Windows-1252. If the stations' names or "
+            "their order look wrong, save it as UTF-8."
+        )
     try:
-        return found.in_order(stations)
+        return found.in_order(stations), warnings
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 
@@ -122,14 +133,15 @@ def simulate(
     if trace and slots is not None:
         raise InputError("--slots does not go with --trace, whose length is its own. Leave it out.")
     length = whole_number(defaults.SLOTS if slots is None else slots, "--slots", LEAST_SLOTS)
-    runs = None
+    runs, doubts = None, list[str]()
     if trace:
         is_list, slot = is_pass_list(trace), subject.slot_seconds or Fraction(1)
         if is_list and subject.slot_seconds is None:
             raise InputError(
                 f"{trace}: a pass list needs the slot's length. Add --set slot_seconds=S."
             )
-        found = _read(trace, is_list, slot, TimeFormat(date_order, timezone, time_unit), stations)
+        given = TimeFormat(date_order, timezone, time_unit)
+        found, doubts = _read(trace, is_list, slot, given, stations)
         if len(found.stations) != subject.links:
             raise InputError(
                 f"{trace}: {len(found.stations)} stations for {subject.links} links. Pick one per "
@@ -146,7 +158,7 @@ def simulate(
             value_seconds=result.value * float(subject.slot_seconds)
             if subject.slot_seconds
             else None,
-            warnings=(*warnings, *result.warnings),
+            warnings=(*doubts, *warnings, *result.warnings),
         )
     if plot:
         from aoecheck.studies.figures import save
