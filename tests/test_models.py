@@ -203,6 +203,14 @@ def test_a_division_by_zero_that_leaves_no_trace_is_warned_of():
     )
 
 
+@pytest.mark.parametrize(
+    ("update", "warned"), [("(v+1)/2", True), ("ceil((v+1)/2)", False), ("mod(v+1,2)", False)]
+)
+def test_a_fraction_dropped_in_an_update_is_warned_of(update, warned):
+    found = aoecheck.solve(model(command=f"[] true -> (v'={update});"), query=LEAST)
+    assert any("drops any fraction" in text for text in found.warnings) == warned
+
+
 def test_jani_has_the_same_mends():
     aoecheck.export(model("[] v=0 -> (v'=1);", "v=1 : 7;"), "m.jani")
     assert aoecheck.solve("m.jani", query=LEAST).value == 7

@@ -128,9 +128,9 @@ class Built:
             for state in deadlocks:
                 rewards.set_state_reward(state, kept.get_state_reward(state))
 
-    def deadlock_warnings(self, mdp: Mdp) -> list[str]:
+    def warnings(self, mdp: Mdp) -> list[str]:
         deadlocks = self.deadlocks()
-        return [
+        return _truncation_warnings(self.description) + [
             f"{len(deadlocks):,} deadlock state(s), such as {excerpt(mdp.state_name(state), 120)}, "
             "were given a self-loop that earns the state's reward and no action reward."
             for state in deadlocks[:1]
@@ -158,6 +158,34 @@ def _parse_property(text: str, description: Any) -> Any:
     if len(parsed) != 1:
         raise InputError(f"{excerpt(text, 100)} must be exactly one property.")
     return parsed[0]
+
+
+def _truncation_warnings(description: Any) -> list[str]:
+    """Storm takes a quotient of integers for an integer, where PRISM sees a type error."""
+    if not isinstance(description, stormpy.io.PrismProgram):
+        return []
+    commands = (command for module in description.modules for command in module.commands)
+    for assignment in (a for c in commands for update in c.updates for a in update.assignments):
+        if assignment.variable.has_integer_type() and _has_bare_division(
+            str(assignment.expression)
+        ):
+            return [
+                f"The update {excerpt(str(assignment), 100)} divides without rounding, and Storm "
+                "drops any fraction. Write floor(...) or ceil(...) to say what is meant."
+            ]
+    return []
+
+
+def _has_bare_division(expression: str) -> bool:
+    opened: list[str] = []
+    for token in re.findall(r"\w*\(|[)/]", expression):
+        if token == ")":
+            opened.pop()
+        elif token != "/":
+            opened.append(token)
+        elif not {"floor(", "ceil("} & set(opened):
+            return True
+    return False
 
 
 def _require_initial_values_in_range(description: Any) -> None:

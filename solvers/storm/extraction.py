@@ -32,7 +32,7 @@ def load_job(source: ModelFile, query: str | None, choose: bool, exact: bool) ->
     elif choose:
         name, query = _obvious_query(built)
         reward = _named_reward(mdp, broken, name)
-    warnings += built.deadlock_warnings(mdp)
+    warnings += built.warnings(mdp)
     identity = {"sha256": source.sha256, "constants": source.constants, "query": query}
     identity["numbers"] = "exact" if built.exact else "float"
     if not built.exact:

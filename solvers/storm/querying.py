@@ -42,7 +42,7 @@ def query_job(source: ModelFile, properties: Sequence[str], exact: bool) -> Iter
     shape = layout(built.model)
     if not built.sums_checked:
         stochastic(extract(built)[0])
-    yield built.deadlock_warnings(shape), shape.states
+    yield built.warnings(shape), shape.states
     for number, (text, _, aggregate) in enumerate(parts):
         formula, where = (
             p.get_raw_formula() for p in built.properties[2 * number : 2 * number + 2]
