@@ -19,7 +19,8 @@ from aoecheck.models.mdp import Mdp
 from aoecheck.models.problem import Answer, Problem
 from aoecheck.models.support.rationals import Array
 
-_ROUNDING = 2.0**-50
+_RARE = 1e-6  # With a smaller probability, the prices are too large for floats to tell apart.
+_DATA_ROUNDING = 2.0**-44  # Of the largest cost: what giving the LP floats may change.
 _MOST_ROUNDS = 500
 _REFINEMENTS = 2
 
@@ -29,7 +30,7 @@ def occupation_job(
 ) -> Iterator[Answer]:
     """`start` has a row by state for the first master; never another method's answer."""
     try:
-        yield _Generation(tolerance, solver).answer(problem, start)
+        yield _Generation(problem.mdp, tolerance, solver).answer(problem, start)
     except LpFailure as failure:
         # The LP always has a solution, so a solver that finds none has lost it to rounding.
         yield Answer("inaccurate", detail=str(failure))
@@ -40,14 +41,17 @@ def cost_with_wait(problem: Problem, tolerance: float, solver: str | None) -> tu
     if (waiting := problem.waiting) is None:
         return problem.cost, 0.0
     rows = np.append(routes(waiting, np.array([waiting.states - 1]))[:-1], waiting.rows - 1)
-    wait, _, error = _Generation(tolerance, solver).total(waiting, np.ones(waiting.rows), rows)
-    return problem.cost_with(wait), error
+    generation = _Generation(waiting, tolerance, solver)
+    wait, _, error = generation.total(waiting, np.ones(waiting.rows), rows)
+    return problem.cost_with(wait.astype(float)), float(error)
 
 
 class _Generation:
-    def __init__(self, tolerance: float, solver: str | None) -> None:
+    def __init__(self, mdp: Mdp, tolerance: float, solver: str | None) -> None:
         self._tolerance, self._solver = tolerance, solver
         self._accuracy = min(tolerance / 100, 1e-9)
+        is_stiff = mdp.transitions.entries.floats.min() < _RARE
+        self._number: type = np.longdouble if is_stiff else float
 
     def answer(self, problem: Problem, start: Array | None) -> Answer:
         cost, error = cost_with_wait(problem, self._tolerance, self._solver)
@@ -61,7 +65,7 @@ class _Generation:
         values, outer_rows = np.full(parts.outer.states, gains[0]), parts.outer.first_row[:-1]
         error += inner_error
         if parts.count > 1:
-            stopping = parts.stopping_costs(gains)
+            stopping = parts.stopping_costs(gains.astype(float))
             values, outer_rows, outer_error = self.total(parts.outer, stopping, outer_rows)
             error += outer_error
         values = values[parts.node[problem.mdp.initial]]
@@ -69,25 +73,32 @@ class _Generation:
         if not error <= max(self._tolerance, 1e-9) * scale:
             raise LpFailure("inaccurate", f"its residuals leave an error of up to {error:.2g}")
         policy = parts.join(rows, outer_rows)
+        values, gains, bias = (array.astype(float) for array in (values, gains, bias))
+        error = float(error + _DATA_ROUNDING * np.abs(inner_cost).max())
         return Answer("ok", values, error, policy, gains=gains, bias=bias, occupation=occupation)
 
-    def _master(self, matrix: csr_array, right: Array, cost: Array) -> tuple[Array, Array]:
-        """Solve with scaled columns and costs, then again for what the duals still miss."""
+    def _master(
+        self, matrix: csr_array, right: Array, cost: Array, accuracy: float = 0.0
+    ) -> tuple[Array, Array]:
+        """Solve with scaled columns and costs, then again for what is still missing, until the
+        duals' part is rounding or within `accuracy` of the objective."""
         # A column's diagonal entry is its chance of moving at all, which may be tiny.
-        diagonal = np.abs(matrix.diagonal())
+        diagonal = np.abs(matrix.diagonal()).astype(float)
         stretch = 1 / np.where(diagonal > 0, diagonal, 1.0)
-        scaled = matrix @ diags_array(stretch)
-        duals, missing = np.zeros(len(cost)), cost
+        scaled = matrix.astype(float) @ diags_array(stretch)
+        solution, duals = np.zeros((2, len(cost)), self._number)
+        missing, unmet = cost, right
         for _ in range(1 + _REFINEMENTS):
-            size = np.abs(missing * stretch).max() or 1.0
-            program = Program(missing * stretch / size, scaled, right, free=True)
-            solution, correction = backend.solve(program, self._solver)
-            duals += correction * size
-            missing = cost - matrix.T @ duals
-            noise = 8 * _ROUNDING * (abs(matrix).T @ np.abs(duals) + np.abs(cost))
-            if (np.abs(missing) <= noise + self._accuracy * abs(right @ duals) / right.sum()).all():
+            price, amount = np.abs(missing * stretch).max() or 1.0, np.abs(unmet).max() or 1.0
+            costs, sides = (missing * stretch / price).astype(float), (unmet / amount).astype(float)
+            step, correction = backend.solve(Program(costs, scaled, sides, free=True), self._solver)
+            solution += step * stretch * amount
+            duals += correction * price
+            missing, unmet = cost - matrix.T @ duals, right - matrix @ solution
+            noise = 8 * _rounding(duals) * (abs(matrix).T @ np.abs(duals) + np.abs(cost))
+            if (np.abs(missing) <= noise + accuracy * abs(right @ duals) / right.sum()).all():
                 break
-        return solution * stretch, duals
+        return solution.astype(float), duals
 
     def _balanced(
         self, chain: Mdp, cost: Array, group: Array, references: Array
@@ -96,8 +107,9 @@ class _Generation:
         constraint takes the place of the balance at the group's reference state."""
         order = np.arange(chain.states)
         order[references] = chain.states + np.arange(len(references))
-        matrix = vstack([outflow(chain), membership(group, len(references))], format="csr")[order]
-        shares, duals = self._master(matrix, (order >= chain.states).astype(float), cost)
+        blocks = [outflow(chain, self._number), membership(group, len(references))]
+        matrix, right = vstack(blocks, format="csr")[order], (order >= chain.states).astype(float)
+        shares, duals = self._master(matrix, right, cost, self._accuracy)
         gains, duals[references] = duals[references], 0.0
         return gains, duals, shares
 
@@ -132,7 +144,7 @@ class _Generation:
         """The least expected cost until the last state. One unit of flow starts in each other."""
         cost = np.append(cost[:-1], 0.0)
         for _ in range(_MOST_ROUNDS):
-            matrix = outflow(mdp.with_rows(rows))[:-1, :-1]
+            matrix = outflow(mdp.with_rows(rows), self._number)[:-1, :-1]
             ones = np.ones(mdp.states - 1)
             values = np.append(self._master(matrix, ones, cost[rows[:-1]])[1], 0.0)
             better, error = _priced(mdp, cost, values, rows, 0.0)
@@ -148,12 +160,16 @@ class _Generation:
         raise LpFailure("inaccurate", "column generation did not settle")
 
 
+def _rounding(values: Array) -> float:
+    return 4 * float(np.finfo(values.dtype).eps)
+
+
 def _priced(
     mdp: Mdp, cost: Array, prices: Array, rows: Array, threshold: Array | float
 ) -> tuple[Array, float]:
     """The columns to hold next, and how far the reduced costs are from proving optimality."""
     reduced = cost + mdp.drift(prices)
-    noise = _ROUNDING * (np.abs(cost) + mdp.drift_scale(prices))
+    noise = _rounding(prices) * (np.abs(cost) + mdp.drift_scale(prices))
     best, margin = mdp.best_rows(reduced), 16 * noise + threshold
     enters = reduced[best] + margin[best] + margin[rows] < np.minimum(reduced[rows], 0.0)
     error = max((noise - reduced).max(), (noise + reduced)[rows].max())

@@ -11,14 +11,14 @@ from aoecheck.models.mdp import Mdp
 from aoecheck.models.support.rationals import Array
 
 
-def outflow(mdp: Mdp) -> csr_array:
+def outflow(mdp: Mdp, number: type = float) -> csr_array:
     """State by row: what a unit of the row takes out of the state, less what it brings in.
 
     Self-loops are left out, since 1 - P(s, s) would lose a rare exit to rounding.
     """
     matrix = mdp.transitions
     moves = matrix.indices != mdp.entry_state
-    chance, rows = matrix.entries.floats[moves], matrix.entry_rows[moves]
+    chance, rows = matrix.entries.floats[moves].astype(number), matrix.entry_rows[moves]
     states = np.append(mdp.entry_state[moves], matrix.indices[moves])
     places = (states, np.append(rows, rows))
     return csr_array((np.append(chance, -chance), places), shape=(mdp.states, mdp.rows))

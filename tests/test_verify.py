@@ -39,6 +39,12 @@ def test_a_stiff_scenario_is_proved_and_shows_who_gave_up(name):
     assert name != "uncapped-orbit" or report.methods["rvi"].status == "timeout"
 
 
+def test_the_lp_keeps_its_precision_on_a_real_orbit():
+    exact = aoecheck.solve(scenario_of("uncapped-orbit"), exact=True).exact
+    lp = aoecheck.solve(scenario_of("uncapped-orbit"), method="lp").methods["lp"]
+    assert lp.status == "ok" and abs(lp.value - exact) <= lp.precision < 1e-6 * exact
+
+
 def test_the_default_as_json(cli):
     found = cli("verify", "--json")
     assert (found["verdict"], found["states"], found["structure"]["unichain"]) == (
