@@ -86,7 +86,8 @@ class _Generation:
         diagonal = np.abs(matrix.diagonal()).astype(float)
         stretch = 1 / np.where(diagonal > 0, diagonal, 1.0)
         scaled = matrix.astype(float) @ diags_array(stretch)
-        solution, duals = np.zeros((2, len(cost)), self._number)
+        solution: Array = np.zeros(len(cost), self._number)
+        duals = np.zeros_like(solution)
         missing, unmet = cost, right
         for _ in range(1 + _REFINEMENTS):
             price, amount = np.abs(missing * stretch).max() or 1.0, np.abs(unmet).max() or 1.0
