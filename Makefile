@@ -1,6 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
-PACKAGES := models exporters solvers lp_solver verification studies toolkit
+PACKAGES := support models visibility exporters solvers lp_solver verification studies toolkit
 # A strict editable install links each file, which lets mypy follow the folders' mapping to one
 # package. So it is repeated when a file is added, which changes its folder's date.
 FOLDERS := $(shell find $(PACKAGES) -type d -not -name __pycache__)

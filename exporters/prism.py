@@ -4,8 +4,8 @@ import itertools
 from collections.abc import Iterator, Sequence
 
 from aoecheck.exporters.prism_text import Vocabulary, all_of, literal, module, negation
-from aoecheck.models.naming import Action, held_spans, span_name
-from aoecheck.models.scenario import Scenario
+from aoecheck.models.repeater.naming import Action, held_spans, span_name
+from aoecheck.models.repeater.scenario import Scenario
 
 
 def prism_model(

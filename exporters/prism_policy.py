@@ -7,15 +7,15 @@ from fractions import Fraction
 import numpy as np
 
 from aoecheck.exporters.prism_text import Vocabulary, all_of, literal, module, negation
-from aoecheck.models.baselines import Baseline
-from aoecheck.models.kernel import Kernel
-from aoecheck.models.naming import Action, held_spans, span_name, variable_names
-from aoecheck.models.policy import Policy
-from aoecheck.models.reach import reachable
-from aoecheck.models.support.rationals import Array
+from aoecheck.models.repeater.baselines import Baseline
+from aoecheck.models.repeater.kernel import Kernel
+from aoecheck.models.repeater.naming import Action, held_spans, span_name, variable_names
+from aoecheck.models.repeater.policy_table import PolicyTable
+from aoecheck.models.repeater.reach import reachable
+from aoecheck.support.rationals import Array
 
 
-def controller(policy: Policy, top: int) -> list[str]:
+def controller(policy: PolicyTable, top: int) -> list[str]:
     words = Vocabulary(policy.kernel.scenario.links)
     return _rule(policy.baseline, words) if policy.baseline else _table(policy, top, words)
 
@@ -61,7 +61,7 @@ def _rule(baseline: Baseline, words: Vocabulary) -> list[str]:
     return lines + module("policy", [], ((a, guard(a), "true") for a in words.actions), words)
 
 
-def _table(policy: Policy, top: int, words: Vocabulary) -> list[str]:
+def _table(policy: PolicyTable, top: int, words: Vocabulary) -> list[str]:
     """A chain cannot draw its action, so a lottery reads a number drawn in the slot before."""
     sums = (itertools.accumulate(p for _, p in lottery) for lottery in policy.lotteries.values())
     cuts = sorted({Fraction(0), Fraction(1), *itertools.chain(*sums)})
@@ -77,7 +77,7 @@ def _table(policy: Policy, top: int, words: Vocabulary) -> list[str]:
     return lines + module("policy", declarations, commands, words)
 
 
-def _decisions(policy: Policy, top: int, cuts: list[Fraction]) -> Iterator[tuple[Action, str]]:
+def _decisions(policy: PolicyTable, top: int, cuts: list[Fraction]) -> Iterator[tuple[Action, str]]:
     kernel = policy.kernel
     reached = np.logical_or.reduce(reachable(kernel, top, policy))
     conditions = _conditions(kernel, np.arange(kernel.positions))

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from decimal import Context, Decimal, Inexact
 from fractions import Fraction
 
-from aoecheck.models.naming import Action, held_spans, span_name
+from aoecheck.models.repeater.naming import Action, held_spans, span_name
 
 Run = tuple[int, ...]  # The nodes at which a run's segments start and end, left to right.
 

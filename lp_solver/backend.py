@@ -13,8 +13,8 @@ import pulp
 from scipy.sparse import csr_array
 
 from aoecheck.models.problem import Status
-from aoecheck.models.support.errors import InputError, SolverError, suggestion
-from aoecheck.models.support.rationals import Array
+from aoecheck.support.errors import InputError, SolverError, suggestion
+from aoecheck.support.rationals import Array
 
 DEFAULT_SOLVER = "HiGHS"
 _HIGHS_OPTIONS = {"small_matrix_value": 1e-12}  # Smaller entries are dropped without a word.
@@ -65,7 +65,7 @@ def solver_name(name: str) -> str:
     installed = {found.lower(): found for found in pulp.listSolvers(onlyAvailable=True)}
     if name.lower() not in installed:
         hint = suggestion(name, installed.values())
-        raise InputError(f"--lp-solver: '{name}' is not an installed PuLP solver. {hint}")
+        raise InputError(f"`lp_solver`: '{name}' is not an installed PuLP solver. {hint}")
     return installed[name.lower()]
 
 

@@ -13,11 +13,11 @@ from scipy.sparse import csr_array, diags_array, vstack
 from aoecheck.lp_solver import backend
 from aoecheck.lp_solver.backend import LpFailure, Program
 from aoecheck.lp_solver.programs import membership, outflow
-from aoecheck.models.components import Components
-from aoecheck.models.graph import TRANSIENT, recurrent_classes, routes
-from aoecheck.models.mdp import Mdp
+from aoecheck.models.mdp.components import Components
+from aoecheck.models.mdp.graph import TRANSIENT, recurrent_classes, routes
+from aoecheck.models.mdp.sparse import Mdp
 from aoecheck.models.problem import Answer, Problem
-from aoecheck.models.support.rationals import Array
+from aoecheck.support.rationals import Array
 
 _RARE = 1e-6  # With a smaller probability, the prices are too large for floats to tell apart.
 _DATA_ROUNDING = 2.0**-44  # Of the largest cost: what giving the LP floats may change.

@@ -6,9 +6,9 @@ import numpy as np
 from scipy.sparse import block_array, csr_array
 
 from aoecheck.lp_solver.backend import Program
-from aoecheck.models.components import Components
-from aoecheck.models.mdp import Mdp
-from aoecheck.models.support.rationals import Array
+from aoecheck.models.mdp.components import Components
+from aoecheck.models.mdp.sparse import Mdp
+from aoecheck.support.rationals import Array
 
 
 def outflow(mdp: Mdp, number: type = float) -> csr_array:

@@ -5,10 +5,10 @@ from typing import Literal
 
 import numpy as np
 
-from aoecheck.models.flat import Flat
-from aoecheck.models.mdp import Mdp
-from aoecheck.models.support.child import Outcome
-from aoecheck.models.support.rationals import Array
+from aoecheck.models.mdp.sparse import Mdp
+from aoecheck.models.repeater.flat import Flat
+from aoecheck.support.child import Outcome
+from aoecheck.support.rationals import Array
 
 Status = Literal["ok", "timeout", "not_converged", "inaccurate", "infeasible", "error"]
 

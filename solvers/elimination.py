@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from gmpy2 import mpq
 
-from aoecheck.models.support.errors import SolverError
-from aoecheck.models.support.limits import allowed_bytes
-from aoecheck.models.support.rationals import Array
+from aoecheck.support.errors import SolverError
+from aoecheck.support.limits import allowed_bytes
+from aoecheck.support.rationals import Array
 
 _BYTES_PER_ENTRY = 200
 
@@ -51,7 +51,7 @@ def solve_exactly(
             if room < 0 or time.monotonic() > deadline:
                 raise SolverError(
                     "exact arithmetic did not finish within the limits. "
-                    "Raise --timeout or --max-memory, or use a smaller model."
+                    "Raise `timeout` or `max_memory`, or use a smaller model."
                 )
             target = rows[user]
             factor = target.pop(pivot)

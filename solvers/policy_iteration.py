@@ -6,19 +6,19 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from aoecheck.models.components import Components
-from aoecheck.models.graph import TRANSIENT, recurrent_classes, routes
-from aoecheck.models.mdp import Mdp
-from aoecheck.models.support.errors import SolverError
-from aoecheck.models.support.rationals import Array
-from aoecheck.solvers.chains import System, class_references
+from aoecheck.models.mdp.components import Components
+from aoecheck.models.mdp.graph import TRANSIENT, recurrent_classes, routes
+from aoecheck.models.mdp.sparse import Mdp
+from aoecheck.solvers.markov import System, class_references
+from aoecheck.support.errors import SolverError
+from aoecheck.support.rationals import Array
 
 NOISE = 2.0**-48  # A smaller relative advantage may be rounding, and acting on it could cycle.
 _WARM_UP_SWEEPS = 100
 
 
 @dataclass(frozen=True, eq=False)
-class Solution:
+class LeastAverage:
     """The least long-run average. `bias` and `inner_rows` are by state of `Components.inner`."""
 
     gains: Array  # by component
@@ -29,8 +29,8 @@ class Solution:
 
 
 def least_average(
-    parts: Components, cost: Array, start: Solution | None = None, deadline: float = math.inf
-) -> Solution:
+    parts: Components, cost: Array, start: LeastAverage | None = None, deadline: float = math.inf
+) -> LeastAverage:
     inner_cost = cost[parts.inner_rows]
     rows = start.inner_rows if start else _first_guess(parts.inner, inner_cost.astype(float))
     gains, bias, rows = _inside(parts, inner_cost, rows, deadline)
@@ -41,7 +41,7 @@ def least_average(
         values, outer_rows = least_total(
             parts.outer, parts.stopping_costs(gains), outer_rows, deadline
         )
-    return Solution(gains, bias, rows, values, outer_rows)
+    return LeastAverage(gains, bias, rows, values, outer_rows)
 
 
 def least_total(
@@ -94,7 +94,7 @@ def _improved(mdp: Mdp, cost: Array, values: Array, rows: Array, deadline: float
     if mdp.rows == mdp.states:
         return rows
     if time.monotonic() > deadline:
-        raise SolverError("policy iteration did not finish in time. Raise --timeout.")
+        raise SolverError("policy iteration did not finish in time. Raise `timeout`.")
     worth = cost + mdp.drift(values)
     best = mdp.best_rows(worth)
     if cost.dtype == object:

@@ -10,11 +10,11 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from aoecheck.models.components import Components
-from aoecheck.models.mdp import Mdp
+from aoecheck.models.mdp.components import Components
+from aoecheck.models.mdp.sparse import Mdp
 from aoecheck.models.problem import Answer, Problem, Status
-from aoecheck.models.support.progress import progress
-from aoecheck.models.support.rationals import Array
+from aoecheck.support.progress import progress
+from aoecheck.support.rationals import Array
 
 # The aperiodicity transform: a slot is played with this chance, and otherwise nothing moves.
 DAMPING = 0.8

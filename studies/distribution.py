@@ -4,8 +4,8 @@ from functools import cached_property
 
 import numpy as np
 
-from aoecheck.models.policy import Policy
-from aoecheck.models.support.rationals import Array
+from aoecheck.models.repeater.policy_table import PolicyTable
+from aoecheck.support.rationals import Array
 
 LEVELS = (0.5, 0.9, 0.99, 0.999)
 _MOST_DENSE_POSITIONS = 1500
@@ -17,7 +17,7 @@ _CURVE_POINTS = 300
 class Distribution:
     """Past the top, with no cap, the share of slots falls as the top layer's moves empty it."""
 
-    def __init__(self, policy: Policy, occupation: Array, top: int) -> None:
+    def __init__(self, policy: PolicyTable, occupation: Array, top: int) -> None:
         self.top, self.capped = top, policy.kernel.scenario.max_age is not None
         self.ages = np.arange(top + 1 - len(occupation), top + 1)
         self.shares = occupation.sum(axis=1)  # The last is for `top` and above.

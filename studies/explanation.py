@@ -2,13 +2,13 @@
 
 from dataclasses import dataclass
 
-from aoecheck.models.support.results import Result, Section
 from aoecheck.studies.distribution import Distribution
 from aoecheck.studies.thresholds import DEFAULT_RULE, MOST_RULES, find_rules
-from aoecheck.verification.proof import Proof
-from aoecheck.verification.prover import Prover
-from aoecheck.verification.reports import Bounds
-from aoecheck.verification.solving import bounds_of
+from aoecheck.support.display import Result, Section
+from aoecheck.verification.proofs.proof import Proof
+from aoecheck.verification.proofs.prover import Prover
+from aoecheck.verification.results import Bounds
+from aoecheck.verification.solve import bounds_of
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)

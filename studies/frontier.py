@@ -6,23 +6,23 @@ from typing import Any
 
 import numpy as np
 
-from aoecheck.models.baselines import BASELINES, Baseline
-from aoecheck.models.budgets import (
+from aoecheck.models.mdp.components import Components
+from aoecheck.models.objectives import (
     Budget,
     budgets_from_record,
     require_for_scenario,
     with_budget_rewards,
 )
-from aoecheck.models.components import Components
-from aoecheck.models.flat import Flat, flatten
-from aoecheck.models.policy import Policy
-from aoecheck.models.support.errors import InputError, excerpt
-from aoecheck.models.support.progress import listening, progress
-from aoecheck.models.support.results import Result, Section, number_text
-from aoecheck.verification.budget_proof import nearest, occupation, reward_averages
+from aoecheck.models.repeater.baselines import BASELINES, Baseline
+from aoecheck.models.repeater.flat import Flat, flatten
+from aoecheck.models.repeater.policy_table import PolicyTable
+from aoecheck.support.display import Result, Section, number_text
+from aoecheck.support.errors import InputError, excerpt
+from aoecheck.support.progress import listening, progress
 from aoecheck.verification.budget_solving import solve_scenario_with_budgets
-from aoecheck.verification.prover import Prover
-from aoecheck.verification.solving import baseline_bounds
+from aoecheck.verification.proofs.budget_proof import nearest, occupation, reward_averages
+from aoecheck.verification.proofs.prover import Prover
+from aoecheck.verification.solve import baseline_bounds
 
 LABELS = {
     "max_attempts": "Link requests per slot, at most",
@@ -60,7 +60,7 @@ def parse_budget(text: str, limit: Any = 0) -> Budget:
     name, _, age = text.replace("-", "_").lstrip("_").partition(":")
     if name not in LABELS or bool(age) != (name == "max_violation"):
         raise InputError(
-            f"--budget {excerpt(text)}: choose max-attempts, min-rate, min-fidelity or "
+            f"`budget` {excerpt(text)}: choose max-attempts, min-rate, min-fidelity or "
             "max-violation:AGE."
         )
     return budgets_from_record({name: (age, limit) if age else limit})[0]
@@ -103,7 +103,7 @@ def trace_frontier(
     baselines = {
         rule.name: {
             "value": baseline_bounds(prover, rule).value,
-            "use": _use(flat, budget, Policy.from_baseline(prover.kernel, rule)),
+            "use": _use(flat, budget, PolicyTable.from_baseline(prover.kernel, rule)),
         }
         for rule in (Baseline(baseline, tau) for baseline in BASELINES)
     }
@@ -117,11 +117,11 @@ def trace_frontier(
     )
 
 
-def _use(flat: Flat, budget: Budget, policy: Policy) -> float | None:
+def _use(flat: Flat, budget: Budget, policy: PolicyTable) -> float | None:
     return budget.use(reward_averages(flat.mdp, occupation(flat.strategy(policy))))
 
 
-def _spread(flat: Flat, budget: Budget, optimal: Policy, points: int) -> list[str]:
+def _spread(flat: Flat, budget: Budget, optimal: PolicyTable, points: int) -> list[str]:
     """From just inside the tightest limit that can be met to the one that costs nothing."""
     loose = _use(flat, budget, optimal) or 0.0
     tight = nearest(Components.of(flat.mdp), [budget]).get(budget.name, loose)

@@ -14,14 +14,14 @@ from typing import TypeVar
 
 import numpy as np
 
-from aoecheck.models.baselines import Baseline
-from aoecheck.models.kernel import Kernel
-from aoecheck.models.naming import Action, variable_names
-from aoecheck.models.policy import Policy
-from aoecheck.models.support.rationals import Array
+from aoecheck.models.repeater.baselines import Baseline
+from aoecheck.models.repeater.kernel import Kernel
+from aoecheck.models.repeater.naming import Action, variable_names
+from aoecheck.models.repeater.policy_table import PolicyTable
+from aoecheck.support.rationals import Array
 from aoecheck.verification.checker.verdicts import is_closed
-from aoecheck.verification.proof import Proof
-from aoecheck.verification.prover import Prover
+from aoecheck.verification.proofs.proof import Proof
+from aoecheck.verification.proofs.prover import Prover
 
 MOST_RULES = 20
 DEFAULT_RULE = "otherwise: swap if possible, or else request each visible link that is empty"
@@ -88,7 +88,7 @@ def _default_options(kernel: Kernel) -> Array:
     return Baseline("wur", kernel.scenario.cutoff).options(kernel)
 
 
-def _read_off(policy: Policy, top: int, occupation: Array, rare: float) -> Iterator[Rule]:
+def _read_off(policy: PolicyTable, top: int, occupation: Array, rare: float) -> Iterator[Rule]:
     kernel, first = policy.kernel, policy.kernel.lowest_aoe(top)
     held = [tuple(row) for row in _holdings(kernel).tolist()]
     totals, default = np.maximum(kernel.ages, 0).sum(axis=1).tolist(), _default_options(kernel)
@@ -134,7 +134,7 @@ def _ranges(starts: list[tuple[int, _T]]) -> Iterator[tuple[_Range, _T]]:
         yield (low, following - 1), item
 
 
-def as_policy(kernel: Kernel, rules: list[Rule], top: int) -> Policy:
+def as_policy(kernel: Kernel, rules: list[Rule], top: int) -> PolicyTable:
     aoe = np.arange(kernel.lowest_aoe(top), top + 1)
     options = np.tile(_default_options(kernel).astype(np.int16), (len(aoe), 1, 1))
     totals = np.maximum(kernel.ages, 0).sum(axis=1)
@@ -144,4 +144,4 @@ def as_policy(kernel: Kernel, rules: list[Rule], top: int) -> Policy:
         for (young, old), (low, high) in rule.cases:
             here = (_holdings(kernel) == held).all(axis=1) & (young <= totals) & (totals <= old)
             options[:, :, pattern][np.ix_((low <= aoe) & (aoe <= high), here)] = option[here]
-    return Policy(kernel, options, int(aoe[0])).shortened()
+    return PolicyTable(kernel, options, int(aoe[0])).shortened()

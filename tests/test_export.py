@@ -7,11 +7,11 @@ from hypothesis import given, settings
 
 import aoecheck
 from aoecheck.exporters.prism import prism_model
-from aoecheck.models.flat import flatten
-from aoecheck.models.kernel import build_kernel
+from aoecheck.models.repeater.flat import flatten
+from aoecheck.models.repeater.kernel import build_kernel
 from aoecheck.solvers.storm.adapter import load_model
 from aoecheck.solvers.storm.source import from_text
-from aoecheck.verification.builds import require_same_build
+from aoecheck.verification.cross_check.builds import require_same_build
 from helpers import ALWAYS, DATA, PAPER, SKY, SMALL, inner_chances, scenarios
 
 CHAIN = aoecheck.Scenario([0.6, 0.7, 0.8], [0.9, 0.8], 2, 8, [SKY, ALWAYS, SKY])

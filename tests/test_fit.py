@@ -9,8 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import aoecheck
-from aoecheck.models.support import extras
-from aoecheck.models.visibility import orbit
+from aoecheck.support import extras
+from aoecheck.visibility import orbit
 from helpers import EXAMPLES, SHARED, needs_shared, write
 
 TLE = EXAMPLES / "invented.tle"

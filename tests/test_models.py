@@ -246,7 +246,7 @@ def test_a_memory_blow_up_stays_in_the_child():
         "[] v<2000000000 -> (v'=v+1);",
         variable="v : [0..2000000000];" + "".join(f"w{i} : [0..2000000000];" for i in range(400)),
     )
-    with pytest.raises(aoecheck.AoecheckError, match=r"memory|--timeout"):
+    with pytest.raises(aoecheck.AoecheckError, match=r"memory|`timeout`"):
         aoecheck.structure(endless, max_memory=0.01, timeout=3)
 
 
@@ -290,7 +290,7 @@ def test_a_files_certificate_is_tied_to_its_hash_and_constants():
         )
     write("c.json", honest)
     Path("m.prism").rename("moved.prism")
-    with pytest.raises(aoecheck.InputError, match="--model"):
+    with pytest.raises(aoecheck.InputError, match="`model`"):
         aoecheck.check("c.json")
     assert aoecheck.check("c.json", model="moved.prism").verdict == "verified"
     write("moved.prism", Path("moved.prism").read_text().replace("10", "11"))

@@ -14,12 +14,14 @@ import psutil
 import pytest
 
 import aoecheck
-from aoecheck.models.support.child import run_job
+from aoecheck.support.child import run_job
 from helpers import PAPER, ROOT, SMALL, write
 
 COMMAND = [sys.executable, "-m", "aoecheck"]
 LAYERS = {
-    "models": 0,
+    "support": -2,
+    "models": -1,
+    "visibility": 0,
     "exporters": 1,
     "solvers": 2,
     "lp_solver": 2,

@@ -7,10 +7,10 @@ import pytest
 from hypothesis import given
 
 import aoecheck
-from aoecheck.models.scenario_file import scenario_text
-from aoecheck.models.support.decimals import round_down, round_up
-from aoecheck.models.support.files import atomic_path
-from aoecheck.models.support.results import bounds_text
+from aoecheck.models.repeater.scenario_file import scenario_text
+from aoecheck.support.decimals import round_down, round_up
+from aoecheck.support.display import bounds_text
+from aoecheck.support.files import atomic_path
 from helpers import PAPER, SKY, SMALL, scenarios, write
 
 

@@ -8,11 +8,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import aoecheck
-from aoecheck.models.flat import flatten
-from aoecheck.models.kernel import build_kernel
-from aoecheck.models.size import estimate
-from aoecheck.models.support.rationals import rational
-from aoecheck.solvers import layer_step, precision
+from aoecheck.models.repeater.flat import flatten
+from aoecheck.models.repeater.kernel import build_kernel
+from aoecheck.models.repeater.size import estimate
+from aoecheck.solvers.renewal import layer_step, precision
+from aoecheck.support.rationals import rational
 from helpers import (
     ALWAYS,
     CASES,

@@ -4,8 +4,8 @@ import pytest
 from hypothesis import given, settings
 
 import aoecheck
-from aoecheck.models.flat import flatten
-from aoecheck.models.kernel import build_kernel
+from aoecheck.models.repeater.flat import flatten
+from aoecheck.models.repeater.kernel import build_kernel
 from aoecheck.verification import structure
 from helpers import ALWAYS, PAPER, SMALL, as_arrays, recurrent_classes, tiny_mdps
 

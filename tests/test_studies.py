@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 
 import aoecheck
-from aoecheck.studies import paper_claims
+from aoecheck.studies.paper import paper_claims
 from helpers import PAPER, SMALL, as_prism, scenario_of, write
 
 

@@ -8,8 +8,8 @@ from pathlib import Path
 import pytest
 
 import aoecheck
-from aoecheck.studies import sweep, workers
-from aoecheck.studies.grid import parse_values
+from aoecheck.studies.sweeps import sweep, workers
+from aoecheck.studies.sweeps.grid import parse_values
 from helpers import CASES, PAPER, SMALL, write
 
 
@@ -97,7 +97,7 @@ def test_other_settings_never_mix_or_overwrite():
         (SMALL, {"p_link": [0.2]}, {}),
         (SMALL, {"p_swap": [0.2]}, {}),
     ):
-        with pytest.raises(aoecheck.InputError, match="--overwrite"):
+        with pytest.raises(aoecheck.InputError, match="`overwrite`"):
             aoecheck.sweep(scenario, vary, "s.csv", workers=1, **options)
         assert Path("s.csv").read_text() == kept
     write("s.csv", kept.replace(",", ";").replace(".", ","))

@@ -8,11 +8,13 @@ from hypothesis import given, settings
 
 import aoecheck
 from aoecheck.lp_solver import backend, occupation
-from aoecheck.models.flat import flatten
-from aoecheck.models.kernel import build_kernel
 from aoecheck.models.problem import Problem
+from aoecheck.models.repeater.flat import flatten
+from aoecheck.models.repeater.kernel import build_kernel
 from aoecheck.solvers.rvi import relative_value_iteration
-from aoecheck.verification import cases, cross_check, renewal_proof
+from aoecheck.verification.cross_check import cases
+from aoecheck.verification.cross_check import side_by_side as cross_check
+from aoecheck.verification.proofs import renewal_proof
 from helpers import ALWAYS, CASES, SMALL, scenario_of, scenarios
 
 STIFF = ("uncapped-slow-sky", "uncapped-orbit")
@@ -184,7 +186,7 @@ def test_an_inaccurate_lp_solve_is_not_called_optimal(monkeypatch):
 
 def test_a_stopped_lp_solve_is_not_called_optimal(monkeypatch):
     from aoecheck.lp_solver.programs import whole_program
-    from aoecheck.models.components import Components
+    from aoecheck.models.mdp.components import Components
 
     problem = problem_of(SMALL)
     monkeypatch.setitem(backend._HIGHS_OPTIONS, "simplex_iteration_limit", 3)

@@ -7,44 +7,48 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from aoecheck.api.checking import CertificateCheck, check
-    from aoecheck.api.exporting import Export, export
+    from aoecheck.api.check_api import CertificateCheck, check
+    from aoecheck.api.explain_api import explain
+    from aoecheck.api.export_api import Export, export
+    from aoecheck.api.fit_api import fit
     from aoecheck.api.inputs import load
-    from aoecheck.api.inspecting import QueryResults, query, structure
-    from aoecheck.api.passes import fit, simulate
-    from aoecheck.api.solving import evaluate, solve, verify
-    from aoecheck.api.studying import explain, frontier, paper, sweep
-    from aoecheck.models.arrays import ArrayModel
-    from aoecheck.models.scenario import Scenario
-    from aoecheck.models.support.errors import AoecheckError, InputError, SolverError
+    from aoecheck.api.query_api import QueryResults, query, structure
+    from aoecheck.api.simulate_api import simulate
+    from aoecheck.api.solve_api import evaluate, solve, verify
+    from aoecheck.api.study_api import frontier, paper, sweep
+    from aoecheck.models.mdp.arrays import ArrayModel
+    from aoecheck.models.repeater.scenario import Scenario
     from aoecheck.studies.explanation import Explanation
-    from aoecheck.studies.fit import Fit
     from aoecheck.studies.frontier import Frontier
-    from aoecheck.studies.paper import Reproduction
-    from aoecheck.studies.sweep import Sweep
-    from aoecheck.verification.reports import Evaluation, Solution, Verification
-    from aoecheck.verification.simulation import Simulation
+    from aoecheck.studies.paper.reproduction import Reproduction
+    from aoecheck.studies.simulation import Simulation
+    from aoecheck.studies.sweeps.sweep import Sweep
+    from aoecheck.support.errors import AoecheckError, InputError, SolverError
+    from aoecheck.verification.results import Evaluation, Solution, Verification
     from aoecheck.verification.structure import Structure
+    from aoecheck.visibility.markov_fit import Fit
 
 # Names are imported on first use, so that `--help` and `check` load no solver.
 _HOMES = {
-    "api.checking": ("CertificateCheck", "check"),
-    "api.exporting": ("Export", "export"),
+    "api.check_api": ("CertificateCheck", "check"),
+    "api.export_api": ("Export", "export"),
     "api.inputs": ("load",),
-    "api.inspecting": ("QueryResults", "query", "structure"),
-    "api.passes": ("fit", "simulate"),
-    "api.solving": ("evaluate", "solve", "verify"),
-    "api.studying": ("explain", "frontier", "paper", "sweep"),
-    "models.arrays": ("ArrayModel",),
-    "models.scenario": ("Scenario",),
-    "models.support.errors": ("AoecheckError", "InputError", "SolverError"),
+    "api.query_api": ("QueryResults", "query", "structure"),
+    "api.fit_api": ("fit",),
+    "api.simulate_api": ("simulate",),
+    "api.solve_api": ("evaluate", "solve", "verify"),
+    "api.explain_api": ("explain",),
+    "api.study_api": ("frontier", "paper", "sweep"),
+    "models.mdp.arrays": ("ArrayModel",),
+    "models.repeater.scenario": ("Scenario",),
+    "support.errors": ("AoecheckError", "InputError", "SolverError"),
     "studies.explanation": ("Explanation",),
-    "studies.fit": ("Fit",),
+    "visibility.markov_fit": ("Fit",),
     "studies.frontier": ("Frontier",),
-    "studies.paper": ("Reproduction",),
-    "studies.sweep": ("Sweep",),
-    "verification.reports": ("Evaluation", "Solution", "Verification"),
-    "verification.simulation": ("Simulation",),
+    "studies.paper.reproduction": ("Reproduction",),
+    "studies.sweeps.sweep": ("Sweep",),
+    "verification.results": ("Evaluation", "Solution", "Verification"),
+    "studies.simulation": ("Simulation",),
     "verification.structure": ("Structure",),
 }
 __all__ = [

@@ -9,7 +9,17 @@ from typing import Annotated
 import typer
 
 import aoecheck
-from aoecheck.commands import models, passes, solving, studies
+from aoecheck.commands import (
+    check_flags,
+    evaluate_flags,
+    explain_flags,
+    fit_flags,
+    model_flags,
+    simulate_flags,
+    solve_flags,
+    study_flags,
+)
+from aoecheck.commands.flag_names import Command
 
 _OBJECTS_BETWEEN_COLLECTIONS = 100_000
 
@@ -23,21 +33,21 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 for command in (
-    solving.verify,
-    solving.solve,
-    solving.evaluate,
-    solving.check,
-    models.export,
-    models.query,
-    models.structure,
-    studies.explain,
-    passes.simulate,
-    studies.sweep,
-    studies.frontier,
-    studies.paper,
-    passes.fit,
+    solve_flags.verify,
+    solve_flags.solve,
+    evaluate_flags.evaluate,
+    check_flags.check,
+    model_flags.export,
+    model_flags.query,
+    model_flags.structure,
+    explain_flags.explain,
+    simulate_flags.simulate,
+    study_flags.sweep,
+    study_flags.frontier,
+    study_flags.paper,
+    fit_flags.fit,
 ):
-    app.command()(command)
+    app.command(cls=Command)(command)
 
 
 def _show_version(asked: bool) -> None:

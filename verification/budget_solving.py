@@ -7,24 +7,24 @@ from typing import Any
 
 import numpy as np
 
-from aoecheck.models.budgets import Budget, require_for_model, require_for_scenario
-from aoecheck.models.components import Components
-from aoecheck.models.flat import Flat
-from aoecheck.models.general import GeneralModel
-from aoecheck.models.strategy import Strategy
-from aoecheck.models.support.rationals import Array
-from aoecheck.verification.budget_proof import (
+from aoecheck.models.mdp.components import Components
+from aoecheck.models.mdp.general import GeneralModel
+from aoecheck.models.mdp.mdp_policy import MdpPolicy
+from aoecheck.models.objectives import Budget, require_for_model, require_for_scenario
+from aoecheck.models.repeater.flat import Flat
+from aoecheck.support.rationals import Array
+from aoecheck.verification.metrics import measure
+from aoecheck.verification.proofs.budget_proof import (
     BudgetProof,
     Setting,
     occupation,
     prove_with_budgets,
     reward_averages,
 )
-from aoecheck.verification.metrics import measure
-from aoecheck.verification.prover import Prover
-from aoecheck.verification.reports import Bounds, BudgetUse, CapEffect, Solution
-from aoecheck.verification.scenario_budgets import allows_no_requests, prove_scenario_budgets
-from aoecheck.verification.solving import (
+from aoecheck.verification.proofs.prover import Prover
+from aoecheck.verification.proofs.scenario_budgets import allows_no_requests, prove_scenario_budgets
+from aoecheck.verification.results import Bounds, BudgetUse, CapEffect, Solution
+from aoecheck.verification.solve import (
     model_fields,
     scenario_certificate,
     scenario_fields,
@@ -82,7 +82,7 @@ def solve_model_with_budgets(
     return _with_budgets(solution, proof, budgets, model.maximise), proof
 
 
-def _policy_fields(flat: Flat, strategy: Strategy, for_rate: bool) -> dict[str, Any]:
+def _policy_fields(flat: Flat, strategy: MdpPolicy, for_rate: bool) -> dict[str, Any]:
     shares, policy = occupation(strategy), flat.policy(strategy)
     layered = flat.layered(np.bincount(flat.mdp.row_state, shares), 0.0)
     metrics = measure(policy, layered.reshape(len(layered), -1), flat.top)
@@ -91,12 +91,12 @@ def _policy_fields(flat: Flat, strategy: Strategy, for_rate: bool) -> dict[str, 
         warnings.append(
             f"This policy cheats by resting at the cap of {cap}, where waiting is free: it idles "
             f"there when it could request, and is there {at_cap:.1%} of the time. Its true AoE is "
-            "higher. Raise max_age, or use --set max_age=none."
+            "higher. Raise max_age, or use `max_age=None`."
         )
     elif not for_rate and at_cap > _LONG_AT_CAP:
         warnings.append(
             f"The cap of {cap} matters: the AoE is at it {at_cap:.1%} of the time. "
-            "Use --set max_age=none."
+            "Use `max_age=None`."
         )
     effect = cap and CapEffect(cap, at_cap, None, None)
     return {"policy": policy, "metrics": metrics, "cap": effect, "warnings": tuple(warnings)}

@@ -5,9 +5,9 @@ from itertools import pairwise
 
 import numpy as np
 
-from aoecheck.models.policy import Policy, layers_that_change
-from aoecheck.models.support.rationals import Array
-from aoecheck.models.support.results import number_text
+from aoecheck.models.repeater.policy_table import PolicyTable, layers_that_change
+from aoecheck.support.display import number_text
+from aoecheck.support.rationals import Array
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,7 @@ class Metrics:
         return [[name, number_text(v, 7)] for name, v in values.items() if v is not None]
 
 
-def choice_shares(policy: Policy, occupation: Array, top: int) -> Array:
+def choice_shares(policy: PolicyTable, occupation: Array, top: int) -> Array:
     """[option, memory, pattern]: the long-run share of each, from `occupation` up to `top`."""
     kernel = policy.kernel
     ages = np.arange(top + 1 - len(occupation), top + 1)
@@ -50,7 +50,7 @@ def choice_shares(policy: Policy, occupation: Array, top: int) -> Array:
     return shares
 
 
-def measure(policy: Policy, occupation: Array, top: int) -> Metrics:
+def measure(policy: PolicyTable, occupation: Array, top: int) -> Metrics:
     kernel, scenario = policy.kernel, policy.kernel.scenario
     by_choice = choice_shares(policy, occupation, top).sum(axis=2).ravel()
     by_reset = kernel.deliver.floats.T @ by_choice

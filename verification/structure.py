@@ -14,14 +14,14 @@ import networkx as nx
 import numpy as np
 from scipy.sparse.csgraph import dijkstra
 
-from aoecheck.models.components import Components
-from aoecheck.models.graph import Avoidance, reachable_part, recurrent_classes, state_graph
-from aoecheck.models.mdp import Mdp, valuation_text
-from aoecheck.models.policy import Policy
-from aoecheck.models.strategy import Strategy
-from aoecheck.models.support.progress import progress
-from aoecheck.models.support.rationals import Array
-from aoecheck.models.support.results import NOT_IN_JSON, Result, Section
+from aoecheck.models.mdp.components import Components
+from aoecheck.models.mdp.graph import Avoidance, reachable_part, recurrent_classes, state_graph
+from aoecheck.models.mdp.mdp_policy import MdpPolicy
+from aoecheck.models.mdp.sparse import Mdp, valuation_text
+from aoecheck.models.repeater.policy_table import PolicyTable
+from aoecheck.support.display import NOT_IN_JSON, Result, Section
+from aoecheck.support.progress import progress
+from aoecheck.support.rationals import Array
 
 _SEARCH_SECONDS = 3.0
 _MOST_CANDIDATES = 50
@@ -46,7 +46,7 @@ class Structure(Result):
     period: int
     optimal_period: int | None = None
     warnings: tuple[str, ...] = ()
-    policy: Policy | Strategy | None = field(default=None, metadata=NOT_IN_JSON)
+    policy: PolicyTable | MdpPolicy | None = field(default=None, metadata=NOT_IN_JSON)
 
     def _sections(self) -> list[Section]:
         answer = {True: "yes", False: "no", None: "undecided"}[self.unichain]
@@ -64,7 +64,7 @@ class Structure(Result):
         return [Section("Structure", rows)]
 
 
-def analyse(parts: Components, optimal: Strategy | None = None) -> Structure:
+def analyse(parts: Components, optimal: MdpPolicy | None = None) -> Structure:
     progress("Checking the structure")
     mdp = parts.mdp
     unichain, witnesses, rows = _decide(parts)
@@ -99,7 +99,7 @@ def analyse(parts: Components, optimal: Strategy | None = None) -> Structure:
         transient_states=mdp.states - len(parts.inner_states),
         period=period(parts),
         optimal_period=period(Components.of(reachable_part(optimal.chain()))) if optimal else None,
-        policy=None if rows is None else Strategy(mdp, rows),
+        policy=None if rows is None else MdpPolicy(mdp, rows),
     )
 
 

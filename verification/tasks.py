@@ -7,24 +7,24 @@ from fractions import Fraction
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
-from aoecheck.models.baselines import BASELINES, Baseline
-from aoecheck.models.budgets import Budget
-from aoecheck.models.components import Components
-from aoecheck.models.flat import Flat, flatten
-from aoecheck.models.general import GeneralModel
-from aoecheck.models.policy import Policy
-from aoecheck.models.scenario import Scenario
-from aoecheck.models.size import estimate
-from aoecheck.models.strategy import Strategy
+from aoecheck.models.mdp.components import Components
+from aoecheck.models.mdp.general import GeneralModel
+from aoecheck.models.mdp.mdp_policy import MdpPolicy
+from aoecheck.models.objectives import Budget
+from aoecheck.models.repeater.baselines import BASELINES, Baseline
+from aoecheck.models.repeater.flat import Flat, flatten
+from aoecheck.models.repeater.policy_table import PolicyTable
+from aoecheck.models.repeater.scenario import Scenario
+from aoecheck.models.repeater.size import estimate
 from aoecheck.verification.checker.claims import Subject
 from aoecheck.verification.checker.model_subject import ModelSubject
 from aoecheck.verification.checker.scenario_subject import ScenarioSubject
-from aoecheck.verification.prover import Prover
-from aoecheck.verification.reports import Bounds, Solution
-from aoecheck.verification.solving import baseline_bounds, solve_model, solve_scenario
+from aoecheck.verification.proofs.prover import Prover
+from aoecheck.verification.results import Bounds, Solution
+from aoecheck.verification.solve import baseline_bounds, solve_model, solve_scenario
 
 if TYPE_CHECKING:
-    from aoecheck.verification.cases import Case
+    from aoecheck.verification.cross_check.cases import Case
 
 # The LP and the exporter are imported where they are used, since a plain `solve` needs neither.
 
@@ -65,15 +65,15 @@ class ScenarioTask:
         return Components.of(self.flat.mdp)
 
     def case(self) -> "Case":
-        from aoecheck.verification.cases import scenario_case
+        from aoecheck.verification.cross_check.cases import scenario_case
 
         return scenario_case(self.flat, self.parts, self.solution, self.goal.budgets, self._prices)
 
-    def strategy(self) -> Strategy | None:
+    def strategy(self) -> MdpPolicy | None:
         policy = self.solution.policy
-        return self.flat.strategy(policy) if isinstance(policy, Policy) else None
+        return self.flat.strategy(policy) if isinstance(policy, PolicyTable) else None
 
-    def policy(self, strategy: Strategy) -> Policy | Strategy:
+    def policy(self, strategy: MdpPolicy) -> PolicyTable | MdpPolicy:
         return self.flat.policy(strategy)
 
     def baselines(self, tau: int) -> dict[str, Bounds]:
@@ -105,14 +105,14 @@ class ModelTask:
             )
 
     def case(self) -> "Case":
-        from aoecheck.verification.cases import model_case
+        from aoecheck.verification.cross_check.cases import model_case
 
         return model_case(self.model, self.parts, self.solution, self.goal.budgets, self._prices)
 
-    def strategy(self) -> Strategy | None:
-        return self.solution.policy if isinstance(self.solution.policy, Strategy) else None
+    def strategy(self) -> MdpPolicy | None:
+        return self.solution.policy if isinstance(self.solution.policy, MdpPolicy) else None
 
-    def policy(self, strategy: Strategy) -> Policy | Strategy:
+    def policy(self, strategy: MdpPolicy) -> PolicyTable | MdpPolicy:
         return strategy
 
     def baselines(self, tau: int) -> dict[str, Bounds]:

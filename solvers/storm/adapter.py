@@ -6,11 +6,11 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-from aoecheck.models.general import GeneralModel
-from aoecheck.models.support.child import Outcome, run_job
-from aoecheck.models.support.errors import AoecheckError, InputError, SolverError
-from aoecheck.models.support.progress import progress
+from aoecheck.models.mdp.general import GeneralModel
 from aoecheck.solvers.storm.source import ModelFile
+from aoecheck.support.child import Outcome, run_job
+from aoecheck.support.errors import AoecheckError, InputError, SolverError
+from aoecheck.support.progress import progress
 
 SCENARIO_JOB = "aoecheck.solvers.storm.long_run:scenario_job"
 MODEL_JOB = "aoecheck.solvers.storm.long_run:model_job"
@@ -90,11 +90,11 @@ def failure(source: ModelFile, outcome: Outcome) -> AoecheckError:
     if outcome.rejection:
         return InputError(f"{source.path}: {detail}")
     if outcome.status == "timeout":
-        return SolverError(f"{source.path}: Storm {detail}. Raise --timeout.")
+        return SolverError(f"{source.path}: Storm {detail}. Raise `timeout`.")
     if "out of memory" in detail or "bad_alloc" in detail + outcome.log:
         return InputError(
             f"{source.path}: too large: Storm ran out of memory. Use smaller constants, or lift "
-            "the limit with --max-memory GB."
+            "the limit with `max_memory=GB`."
         )
     if _divided_by_zero(outcome):
         return InputError(

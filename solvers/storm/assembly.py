@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import stormpy
 
-from aoecheck.models.mdp import Mdp
-from aoecheck.models.support.rationals import Array, Rationals
+from aoecheck.models.mdp.sparse import Mdp
+from aoecheck.support.rationals import Array, Rationals
 
 _storage = stormpy.developer.storage
 

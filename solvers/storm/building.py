@@ -7,8 +7,7 @@ from typing import Any, Literal
 
 import stormpy
 
-from aoecheck.models.mdp import Mdp
-from aoecheck.models.support.errors import InputError, excerpt
+from aoecheck.models.mdp.sparse import Mdp
 from aoecheck.solvers.storm.source import (
     RANGE_FLAG,
     ModelFile,
@@ -17,6 +16,7 @@ from aoecheck.solvers.storm.source import (
     with_idle_loops,
     with_range_flag,
 )
+from aoecheck.support.errors import InputError, excerpt
 
 Checks = Literal["all", "ranges", "none"]
 
@@ -62,13 +62,13 @@ class Built:
         open_names = [c.name for c in self.description.constants if not c.defined]
         if unknown := [name for name in given if name not in open_names]:
             raise InputError(
-                f"--const: '{unknown[0]}' is not one of the model's undefined constants "
+                f"`constants`: '{unknown[0]}' is not one of the model's undefined constants "
                 f"({', '.join(open_names) or 'it has none'}). Remove it, or leave it open in the "
                 "file."
             )
         if missing := [name for name in open_names if name not in given]:
             example = ",".join(f"{name}=..." for name in missing)
-            raise InputError(f"undefined constant(s). Give them with --const {example}")
+            raise InputError(f"undefined constant(s). Give them with `constants={example}`")
         self.description, self.properties = stormpy.instantiate_constants(
             self.description, self.source.constants, self.properties
         )

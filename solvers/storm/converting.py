@@ -7,9 +7,9 @@ from pathlib import Path
 
 import stormpy
 
-from aoecheck.models.support.errors import InputError
 from aoecheck.solvers.storm.building import Built
 from aoecheck.solvers.storm.source import ModelFile
+from aoecheck.support.errors import InputError
 
 
 def convert_job(source: ModelFile, kind: str, properties: Sequence[str]) -> Iterator[bytes]:

@@ -9,12 +9,12 @@ import numpy as np
 import stormpy
 from gmpy2 import mpq
 
-from aoecheck.models.general import GeneralModel, as_decimals, stochastic
-from aoecheck.models.mdp import Mdp
-from aoecheck.models.support.errors import InputError, suggestion
-from aoecheck.models.support.rationals import Array, Matrix, Rationals
+from aoecheck.models.mdp.general import GeneralModel, as_decimals, stochastic
+from aoecheck.models.mdp.sparse import Mdp
 from aoecheck.solvers.storm.building import Built
 from aoecheck.solvers.storm.source import ModelFile
+from aoecheck.support.errors import InputError, suggestion
+from aoecheck.support.rationals import Array, Matrix, Rationals
 
 _COST_NAME = re.compile(r"(.*_)?(aoe|costs?)(_.*)?", re.IGNORECASE)
 
@@ -187,5 +187,5 @@ def _obvious_query(built: Built) -> tuple[str, str]:
     labels = sorted(set(built.model.labeling.get_labels()) - {"init", "deadlock"})
     choices = [query for name in names for query in queries(name)]
     choices += [f'LRA{"" if is_chain else "max"}=? ["{label}"]' for label in labels]
-    listed = "".join(f"\n  --query '{query}'" for query in choices[:12] or ["LRAmax=? [x=1]"])
+    listed = "".join(f"\n  `query='{query}'`" for query in choices[:12] or ["LRAmax=? [x=1]"])
     raise InputError(f"say what to compute, for example:{listed}")

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import stormpy
 
-from aoecheck.models.mdp import Mdp
+from aoecheck.models.mdp.sparse import Mdp
 from aoecheck.models.problem import Answer
-from aoecheck.models.support.rationals import Array, Rationals
 from aoecheck.solvers.storm.assembly import add_reward, assemble
 from aoecheck.solvers.storm.building import Built
 from aoecheck.solvers.storm.extraction import extract, layout
 from aoecheck.solvers.storm.source import ModelFile
+from aoecheck.support.rationals import Array, Rationals
 
 # Storm stops within a relative 1e-6 in each end component, and again between them.
 _PRECISION = 2e-6

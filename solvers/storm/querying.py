@@ -8,13 +8,13 @@ import numpy as np
 import stormpy
 from gmpy2 import mpq
 
-from aoecheck.models.general import stochastic
-from aoecheck.models.graph import end_components
-from aoecheck.models.mdp import Mdp
-from aoecheck.models.support.errors import InputError
+from aoecheck.models.mdp.general import stochastic
+from aoecheck.models.mdp.graph import end_components
+from aoecheck.models.mdp.sparse import Mdp
 from aoecheck.solvers.storm.building import Built
 from aoecheck.solvers.storm.extraction import extract, layout, reward_name, states_where
 from aoecheck.solvers.storm.source import ModelFile
+from aoecheck.support.errors import InputError
 
 _FILTER = re.compile(r"(.*?)\bfilter\s*\(\s*(\w+)\s*,(.*)\)\s*", re.DOTALL)
 _AGGREGATES: dict[str, Any] = {

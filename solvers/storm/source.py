@@ -8,8 +8,8 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from aoecheck.models.support.errors import InputError, excerpt
-from aoecheck.models.support.files import PathLike, decoded, read_bytes
+from aoecheck.support.errors import InputError, excerpt
+from aoecheck.support.files import PathLike, decoded, read_bytes
 
 FORMATS = {
     **dict.fromkeys((".prism", ".nm", ".pm"), "prism"),
@@ -47,12 +47,12 @@ class ModelFile:
         if not constants or not constants.strip():
             return self
         if self.format not in ("prism", "jani"):
-            raise InputError(f"{self.path}: this format has no constants. Leave out --const.")
+            raise InputError(f"{self.path}: this format has no constants. Leave out `constants`.")
         pairs = [_CONSTANT.fullmatch(part) for part in constants.split(",")]
         if not all(pairs):
             raise InputError(
-                f"--const {excerpt(constants)}: write NAME=VALUE with a comma between constants "
-                "and a point in decimals, such as K=2,p=0.5."
+                f"`constants` {excerpt(constants)}: write NAME=VALUE with a comma between "
+                "constants and a point in decimals, such as K=2,p=0.5."
             )
         return replace(self, constants=",".join(f"{m[1]}={m[2]}" for m in pairs if m))
 

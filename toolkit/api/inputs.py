@@ -5,15 +5,15 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from aoecheck.models import scenario_file
-from aoecheck.models.arrays import ArrayModel
-from aoecheck.models.general import GeneralModel
-from aoecheck.models.scenario import Scenario
-from aoecheck.models.support.decimals import positive_number
-from aoecheck.models.support.errors import InputError, excerpt
-from aoecheck.models.support.files import PathLike, require_writable
+from aoecheck.models.mdp.arrays import ArrayModel
+from aoecheck.models.mdp.general import GeneralModel
+from aoecheck.models.repeater import scenario_file
+from aoecheck.models.repeater.scenario import Scenario
 from aoecheck.solvers.storm.adapter import load_model
 from aoecheck.solvers.storm.source import FORMATS, ModelFile, read_model
+from aoecheck.support.decimals import positive_number
+from aoecheck.support.errors import InputError, excerpt
+from aoecheck.support.files import PathLike, require_writable
 
 Source = Scenario | ModelFile | ArrayModel | PathLike
 Constants = str | Mapping[str, Any] | None
@@ -43,8 +43,8 @@ def resolve(
         raise InputError(f"{excerpt(source)} is not a Scenario, an ArrayModel or a file's path.")
     if query or constants:
         raise InputError(
-            "--query and --const are for model files. Change a scenario with --set, and ask other "
-            "questions of it with `aoecheck query`."
+            "`query` and `constants` are for model files. Change a scenario's own keys, and ask "
+            "other questions of it with `aoecheck query`."
         )
     return subject
 
@@ -66,13 +66,13 @@ def build(
 
 
 def checked_tolerance(tolerance: float) -> float:
-    if not _LEAST_TOLERANCE <= (value := float(positive_number(tolerance, "--tolerance"))) < 1:
-        raise InputError(f"--tolerance: {tolerance} must be from {_LEAST_TOLERANCE} to below 1.")
+    if not _LEAST_TOLERANCE <= (value := float(positive_number(tolerance, "`tolerance`"))) < 1:
+        raise InputError(f"`tolerance`: {tolerance} must be from {_LEAST_TOLERANCE} to below 1.")
     return value
 
 
 def checked_timeout(timeout: float | None, default: float) -> float:
-    return default if timeout is None else float(positive_number(timeout, "--timeout"))
+    return default if timeout is None else float(positive_number(timeout, "`timeout`"))
 
 
 def require_outputs(

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 import aoecheck
-from aoecheck.models.support.errors import InputError, excerpt
+from aoecheck.support.errors import InputError, excerpt, suggestion
 
 INPUT_HELP = "A scenario (.toml), or a model (.prism, .nm, .pm, .jani, .drn, .umb)."
 
@@ -88,8 +88,7 @@ StationNames = Annotated[
 def source_with(path: Path | None, settings: list[str] | None, *outputs: Path | None) -> Any:
     """The input with its `--set` changes, or else its path; with no path, the default scenario."""
     from aoecheck.api.inputs import require_outputs
-    from aoecheck.models.scenario import default_scenario
-    from aoecheck.models.scenario_file import parse_settings
+    from aoecheck.models.repeater.scenario import default_scenario
 
     if not settings:
         return path
@@ -102,6 +101,25 @@ def source_with(path: Path | None, settings: list[str] | None, *outputs: Path | 
         return scenario.replace(**changes)
     except InputError as error:
         raise InputError(f"--set: {error}") from None
+
+
+def parse_settings(settings: Iterable[str]) -> dict[str, Any]:
+    """The changes that `--set KEY=VALUE` flags ask for."""
+    from aoecheck.models.repeater.scenario import KEYS
+    from aoecheck.models.repeater.scenario_file import parse_value
+
+    changes = {}
+    for setting in settings:
+        key, equals, text = setting.partition("=")
+        key = key.strip()
+        if not equals:
+            raise InputError(f"--set {excerpt(setting)}: write KEY=VALUE, such as p_link=0.5.")
+        if key not in KEYS:
+            raise InputError(f"--set: unknown key {excerpt(key)}. {suggestion(key, KEYS)}")
+        if key in changes:
+            raise InputError(f"--set: {key} is given twice. Keep one.")
+        changes[key] = parse_value(text, f"--set {key}")
+    return changes
 
 
 def joined(constants: list[str] | None) -> str | None:

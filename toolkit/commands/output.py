@@ -5,12 +5,14 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from typing import Any
 
 import typer
 
-from aoecheck.models.support.errors import AoecheckError, InputError
-from aoecheck.models.support.progress import listening
+from aoecheck.commands.flag_names import with_flags
+from aoecheck.support.errors import AoecheckError, InputError
+from aoecheck.support.progress import listening
 
 _EXIT_STATUS = {"verified": 0, "refuted": 1, "inconclusive": 3}
 _COLOURS = {"verified": "green", "refuted": "red", "inconclusive": "yellow"}
@@ -28,19 +30,26 @@ def run(work: Callable[[], Any], as_json: bool) -> None:
     except Exception as error:
         raise typer.Exit(_report_failure(error, as_json)) from None
     for warning in getattr(result, "warnings", ()):
-        print(f"Warning: {warning}", file=sys.stderr)
+        print(f"Warning: {with_flags(warning)}", file=sys.stderr)
     if as_json:
-        print(json.dumps(result.to_dict(), allow_nan=False))
+        print(json.dumps(_json_record(result), allow_nan=False))
         for problem in getattr(result, "problems", ()):
-            print(problem, file=sys.stderr)
+            print(with_flags(problem), file=sys.stderr)
     else:
         _show(result)
     raise typer.Exit(_EXIT_STATUS[getattr(result, "verdict", "verified")])
 
 
+def _json_record(result: Any) -> dict[str, Any]:
+    record: dict[str, Any] = result.to_dict()
+    for key in record.keys() & {"warnings", "problems"}:
+        record[key] = [with_flags(message) for message in record[key]]
+    return record
+
+
 def _report_failure(error: Exception, as_json: bool) -> int:
     """Python would end with status 1 on a bug, which means `refuted` here."""
-    message = str(error)
+    message = with_flags(str(error))
     if isinstance(error, MemoryError):
         message = "ran out of memory. Use a smaller model, or a larger machine."
     elif not isinstance(error, AoecheckError):
@@ -54,7 +63,10 @@ def _report_failure(error: Exception, as_json: bool) -> int:
 
 
 def _show(result: Any) -> None:
-    sections = result._sections()
+    sections = [
+        replace(section, rows=[list(map(with_flags, row)) for row in section.rows])
+        for section in result._sections()
+    ]
     if not sys.stdout.isatty():
         text = "\n\n".join(section.as_text() for section in sections)
         print(

@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping
 from typing import Any, Protocol
 
-from aoecheck.models.support.errors import InputError
+from aoecheck.support.errors import InputError
 from aoecheck.verification.checker.fields import chances, claimed, field
 from aoecheck.verification.checker.verdicts import Refuted
 

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from gmpy2 import mpq, mpz
 
-from aoecheck.models.support.decimals import exact_number
-from aoecheck.models.support.errors import InputError, excerpt
+from aoecheck.support.decimals import exact_number
+from aoecheck.support.errors import InputError, excerpt
 
 _FRACTION = re.compile(r"-?[0-9]+(/[1-9][0-9]*)?")
 

@@ -7,11 +7,11 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 
-from aoecheck.models.budgets import Budget, require_for_model
-from aoecheck.models.general import GeneralModel
-from aoecheck.models.mdp import Mdp
-from aoecheck.models.strategy import Strategy
-from aoecheck.models.support.rationals import Array
+from aoecheck.models.mdp.general import GeneralModel
+from aoecheck.models.mdp.mdp_policy import MdpPolicy
+from aoecheck.models.mdp.sparse import Mdp
+from aoecheck.models.objectives import Budget, require_for_model
+from aoecheck.support.rationals import Array
 from aoecheck.verification.checker.claims import OBJECTIVE
 from aoecheck.verification.checker.fields import chances, field, vector
 from aoecheck.verification.checker.verdicts import Refuted
@@ -77,7 +77,7 @@ class ModelSubject:
         require_inequalities(mdp, cost.exact, gain, bias)
         return [(gain[state], mdp.state_name(state)) for state in mdp.initial]
 
-    def _strategy(self, policy: list[Any]) -> Strategy:
+    def _strategy(self, policy: list[Any]) -> MdpPolicy:
         """Each state has the place of its action among its own, or places with their chances."""
         mdp, rows, lotteries = self.mdp, [], {}
         for state, entry in zip(range(mdp.states), policy, strict=True):
@@ -89,4 +89,4 @@ class ModelSubject:
             rows.append(lottery[0][0])
             if len(lottery) > 1:
                 lotteries[state] = lottery
-        return Strategy(mdp, np.array(rows), lotteries)
+        return MdpPolicy(mdp, np.array(rows), lotteries)

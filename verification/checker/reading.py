@@ -6,8 +6,8 @@ from collections.abc import Callable
 from decimal import Decimal
 from typing import Any
 
-from aoecheck.models.support.errors import InputError, excerpt
-from aoecheck.models.support.limits import allowed_bytes
+from aoecheck.support.errors import InputError, excerpt
+from aoecheck.support.limits import allowed_bytes
 from aoecheck.verification.checker.claims import Subject, check_bounds
 from aoecheck.verification.checker.fields import claimed, field
 from aoecheck.verification.checker.inequalities import never_delivering

@@ -12,7 +12,7 @@ from typing import Any
 
 from gmpy2 import mpq
 
-from aoecheck.models.scenario import Scenario
+from aoecheck.models.repeater.scenario import Scenario
 
 Pattern = tuple[int, ...]
 Memory = tuple[tuple[int, int, int], ...]

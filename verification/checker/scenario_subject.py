@@ -8,9 +8,9 @@ import gmpy2
 import numpy as np
 from gmpy2 import mpq
 
-from aoecheck.models.scenario import Scenario
-from aoecheck.models.support.decimals import whole_number
-from aoecheck.models.support.errors import InputError, excerpt
+from aoecheck.models.repeater.scenario import Scenario
+from aoecheck.support.decimals import whole_number
+from aoecheck.support.errors import InputError, excerpt
 from aoecheck.verification.checker.claims import OBJECTIVE
 from aoecheck.verification.checker.fields import chances, claimed, field, vector
 from aoecheck.verification.checker.inequalities import (

@@ -2,7 +2,7 @@
 
 import math
 
-from aoecheck.models.support.errors import AoecheckError
+from aoecheck.support.errors import AoecheckError
 
 # No bounds around 0 have a small relative width, so there the tolerance times this is absolute.
 _SCALE_AT_ZERO = 1e-6

@@ -1,0 +1,103 @@
+"""The occupation-measure LP under budgets: whole, and by Dantzig-Wolfe decomposition.
+
+The occupation measures form a polytope whose corners are the deterministic policies. So the LP
+is also a tiny one over mixtures of policies, to which the best policy at the budgets' current
+prices is added until it brings nothing.
+"""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from aoecheck.lp_solver import backend
+from aoecheck.lp_solver.backend import LpFailure, Program
+from aoecheck.lp_solver.occupation import cost_with_wait
+from aoecheck.lp_solver.programs import whole_program
+from aoecheck.models.mdp.components import Components
+from aoecheck.models.problem import Answer, Problem
+from aoecheck.support.rationals import Array
+
+_MOST_COLUMNS = 400
+_ACCURACY = 1e-12
+_FEASIBLE = 1e-10
+
+
+@dataclass(frozen=True)
+class Mixture:
+    shares: Array  # by column; empty if no mixture keeps the budgets
+    prices: Array  # by budget, 0 or more; if none does, weights that show the conflict
+
+
+class Decomposition:
+    """`best_policy(weights)` gives the averages (objective, then budgets) of a policy that
+    minimises their weighted sum. Columns are numbered in the order of those calls."""
+
+    def __init__(self, best_policy: Callable[[Array], Array], budgets: int) -> None:
+        self._best_policy = best_policy
+        self.columns = best_policy(np.eye(budgets + 1)[0])[None]
+
+    def optimum(self, margins: Array) -> Mixture:
+        """The best mixture that keeps each budget's average at or below -margin."""
+        if (self.columns[0, 1:] <= -margins).all():
+            return Mixture(np.ones(1), np.zeros(len(margins)))
+        conflict, excess = self._generate(margins, seek_feasible=True)
+        if excess > _FEASIBLE:
+            return Mixture(np.zeros(0), conflict.prices)
+        return self._generate(margins, seek_feasible=False)[0]
+
+    def _generate(self, margins: Array, seek_feasible: bool) -> tuple[Mixture, float]:
+        while True:
+            mixture, value = self._master(margins, seek_feasible)
+            if (seek_feasible and value <= 0) or len(self.columns) >= _MOST_COLUMNS:
+                return mixture, value
+            weights = np.append(float(not seek_feasible), mixture.prices)
+            known = self.columns
+            self.columns = np.vstack([known, self._best_policy(weights)])
+            noise = _ACCURACY * np.abs(self.columns[-1]) @ weights
+            if self.columns[-1] @ weights >= (known @ weights).min() - noise:
+                return mixture, value
+
+    def _master(self, margins: Array, seek_feasible: bool) -> tuple[Mixture, float]:
+        count, uses = len(self.columns), self.columns[:, 1:] + margins
+        # Scaled by the nearest miss, not the widest, the solver's tolerance stays below a margin.
+        scale = np.maximum(np.median(np.abs(uses), axis=0), 1e-6 * np.abs(uses).max(axis=0))
+        scale[scale == 0] = 1.0
+        matrix = np.vstack([np.ones(count), (uses / scale).T])
+        cost, size = self.columns[:, 0] - self.columns[0, 0], 1.0
+        if seek_feasible:
+            matrix = np.column_stack([matrix, np.append(0.0, -np.ones(len(margins)))])
+            cost = np.append(np.zeros(count), 1.0)
+        else:
+            size = max(np.median(cost), 1e-6 * cost.max()) or 1.0
+        right = np.eye(len(matrix))[0]
+        solution, duals = backend.solve(
+            Program(cost / size, csr_array(matrix), right, len(margins))
+        )
+        shares = np.where(solution[:count] > 1e-15, solution[:count], 0.0)
+        prices = np.maximum(-duals[1:], 0.0) * size / scale
+        return Mixture(shares / shares.sum(), prices), float(cost @ solution)
+
+
+def budget_job(
+    problem: Problem, budgets: Mapping[str, Array], tolerance: float, solver: str | None
+) -> Iterator[Answer]:
+    """The whole LP with one more row per budget, judged by its own residuals."""
+    try:
+        cost, error = cost_with_wait(problem, tolerance, solver)
+        program = whole_program(Components.of(problem.mdp), cost, budgets)
+        solution, duals = backend.solve(program, solver)
+    except LpFailure as failure:
+        yield Answer(failure.status, detail=str(failure))
+        return
+    value, residual = program.cost @ solution, program.matrix @ solution - program.right
+    residual[-len(budgets) :] = np.maximum(residual[-len(budgets) :], 0.0)
+    reduced = program.cost - program.matrix.T @ duals
+    error += np.abs(residual) @ np.abs(duals) + abs(value - program.right @ duals)
+    error += max(-reduced.min(), 0.0) * np.abs(solution).sum() + 1e-12 * np.abs(cost).max()
+    error += np.maximum(-solution, 0.0) @ np.abs(reduced)
+    if error <= tolerance * max(abs(value), 1e-3 * np.abs(cost).max()):
+        yield Answer("ok", np.array([value]), 2 * error)
+    else:
+        yield Answer("inaccurate", detail=f"its residuals leave an error of up to {error:.2g}")

@@ -1,0 +1,1 @@
+"""Our own reader of PRISM and JANI."""

@@ -1,0 +1,1 @@
+"""Any finite MDP: the type, its graph, its end components and its policies."""

@@ -1,0 +1,124 @@
+"""Questions about an MDP that depend only on which moves are possible."""
+
+import numpy as np
+from scipy.sparse import csc_array, csr_array
+from scipy.sparse.csgraph import breadth_first_order, connected_components, dijkstra
+
+from aoecheck.models.mdp.sparse import Mdp
+from aoecheck.support.rationals import Array, spans
+
+TRANSIENT = -1
+
+
+def state_graph(mdp: Mdp, usable: Array | None = None) -> csr_array:
+    """State -> state, over all rows or over those that the mask allows."""
+    kept = slice(None) if usable is None else usable[mdp.transitions.entry_rows]
+    sources, targets = mdp.entry_state[kept], mdp.transitions.indices[kept]
+    return csr_array((np.ones(len(sources)), (sources, targets)), shape=(mdp.states,) * 2)
+
+
+def reached_in(graph: csr_array | csc_array, sources: Array) -> Array:
+    """A mask of the nodes that a path from `sources` leads to; in a CSC graph, backwards."""
+    size = graph.shape[0]
+    indices = np.append(graph.indices, sources)
+    parts = (np.ones(len(indices)), indices, np.append(graph.indptr, len(indices)))
+    found = breadth_first_order(csr_array(parts, shape=(size + 1,) * 2), size)[0]
+    return np.bincount(found, minlength=size + 1)[:size] > 0
+
+
+def reached_from(mdp: Mdp, sources: Array) -> Array:
+    return reached_in(state_graph(mdp), sources)
+
+
+def reachable_part(mdp: Mdp) -> Mdp:
+    return mdp.part(np.flatnonzero(reached_from(mdp, mdp.initial)[mdp.row_state]))
+
+
+def leading_to(mdp: Mdp, targets: Array) -> Array:
+    return reached_in(state_graph(mdp).tocsc(), targets)
+
+
+def closed_classes(graph: csr_array) -> Array:
+    """By node: the number of its closed, strongly connected class, or TRANSIENT."""
+    _, label = connected_components(graph, connection="strong")
+    sources = np.repeat(label, np.diff(graph.indptr))
+    return _renumbered(label, ~np.isin(label, sources[sources != label[graph.indices]]))
+
+
+def recurrent_classes(chain: Mdp) -> Array:
+    return closed_classes(state_graph(chain))
+
+
+def _renumbered(label: Array, kept: Array) -> Array:
+    result = np.full(len(label), TRANSIENT)
+    result[kept] = np.unique(label[kept], return_inverse=True)[1]
+    return result
+
+
+class Avoidance:
+    """Finds what can be avoided for ever, for one MDP and many targets."""
+
+    def __init__(self, mdp: Mdp) -> None:
+        self._mdp = mdp
+        self._into = mdp.transitions.floats.tocsc()
+
+    def safe_rows(self, targets: Array, usable: Array | None = None) -> Array:
+        """A mask of the rows that a policy can keep to without ever meeting `targets`.
+
+        The rest is grown backwards: a state joins once each of its rows can enter the set.
+        """
+        mdp, into = self._mdp, self._into
+        safe = np.ones(mdp.rows, dtype=bool) if usable is None else usable.copy()
+        safe &= ~np.isin(mdp.row_state, targets)
+        left = np.bincount(mdp.row_state[safe], minlength=mdp.states)
+        frontier = np.flatnonzero(left == 0)
+        while len(frontier):
+            starts = into.indptr[frontier]
+            rows = into.indices[spans(starts, into.indptr[frontier + 1] - starts)]
+            rows = np.unique(rows[safe[rows]])
+            safe[rows] = False
+            states, lost = np.unique(mdp.row_state[rows], return_counts=True)
+            left[states] -= lost
+            frontier = states[left[states] == 0]
+        return safe
+
+
+def end_components(mdp: Mdp, usable: Array | None = None) -> tuple[Array, Array]:
+    """By state, its maximal end component or TRANSIENT; by row, whether it stays in one."""
+    if mdp.rows == mdp.states and usable is None:
+        classes = recurrent_classes(mdp)
+        return classes, classes != TRANSIENT
+    avoidance, inside = Avoidance(mdp), np.ones(mdp.rows, dtype=bool) if usable is None else usable
+    while True:
+        _, label = connected_components(state_graph(mdp, inside), connection="strong")
+        crossing = label[mdp.entry_state] != label[mdp.transitions.indices]
+        leaves = mdp.transitions.row_sums(crossing) & inside
+        if not leaves.any():
+            return _renumbered(label, np.logical_or.reduceat(inside, mdp.first_row[:-1])), inside
+        inside = avoidance.safe_rows(np.array([], dtype=int), inside & ~leaves)
+
+
+def routes(mdp: Mdp, targets: Array, usable: Array | None = None) -> Array:
+    """By state: a row that starts a likely path to `targets`. Negative if none is needed or had."""
+    matrix, states = mdp.transitions, mdp.states
+    rows = np.arange(mdp.rows) if usable is None else np.flatnonzero(usable)
+    moves = matrix.floats[rows].tocoo()
+    moves.sum_duplicates()
+    lengths = 1 - np.log(np.clip(moves.data, 1e-300, 1))
+    sources = np.append(moves.col, states + rows)
+    ends = np.append(states + rows[moves.row], mdp.row_state[rows])
+    backwards = csr_array(
+        (np.append(lengths, np.ones(len(rows))), (sources.astype(np.int32), ends.astype(np.int32))),
+        shape=(states + mdp.rows,) * 2,
+    )
+    previous = dijkstra(backwards, indices=targets, min_only=True, return_predecessors=True)[1]
+    return previous[:states] - states
+
+
+def steered(mdp: Mdp, rows: Array, targets: Array) -> Array:
+    """`rows`, changed only in the states from which they could not reach `targets`."""
+    arrives = leading_to(mdp.with_rows(rows), targets)
+    if arrives.all():
+        return rows
+    route = routes(mdp, np.flatnonzero(arrives))
+    return np.where(route >= 0, route, rows)

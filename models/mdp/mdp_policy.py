@@ -1,0 +1,61 @@
+"""A stationary policy for any MDP, and the Markov chain that it leaves."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from fractions import Fraction
+
+import numpy as np
+from gmpy2 import mpq
+
+from aoecheck.models.mdp.sparse import Mdp
+from aoecheck.models.repeater.policy_table import Lottery
+from aoecheck.support.rationals import Array, Matrix, Rationals, exact_array
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class MdpPolicy:
+    mdp: Mdp
+    rows: Array  # by state; where it randomises, the likeliest row
+    lotteries: Mapping[int, Lottery] = field(default_factory=dict)  # by state, over rows
+
+    def lottery(self, state: int) -> Lottery:
+        return self.lotteries.get(state, ((int(self.rows[state]), Fraction(1)),))
+
+    def weights(self) -> Matrix:
+        """State -> row: the chance of taking it."""
+        taken = sorted(pair for lottery in self.lotteries.values() for pair in lottery)
+        sure = np.delete(self.rows, list(self.lotteries))
+        rows = np.append(sure, [row for row, _ in taken]).astype(int)
+        codes = np.append(np.zeros_like(sure), 1 + np.arange(len(taken)))
+        chances = Rationals.coded(codes, [1, *(chance for _, chance in taken)])
+        shape = (self.mdp.states, self.mdp.rows)
+        return Matrix.from_entries(self.mdp.row_state[rows], rows, chances, shape)
+
+    def mixed(self, values: Rationals) -> Rationals:
+        """By state: the expectation of values by row."""
+        expected = [
+            sum(values.table[values.codes[row]] * mpq(chance) for row, chance in lottery)
+            for lottery in self.lotteries.values()
+        ]
+        states = np.array(list(self.lotteries), dtype=int)
+        return values[self.rows].replaced(states, exact_array(expected))
+
+    def chain(self) -> Mdp:
+        return self.chain_and_entries()[0]
+
+    def chain_and_entries(self) -> tuple[Mdp, Array]:
+        """The chain, and for each of its entries the MDP's entry that it came from."""
+        weights = self.weights()
+        taken = self.mdp.transitions.take_rows(weights.indices)
+        share = weights.entries[taken.entry_rows]
+        drawn = np.flatnonzero(share.codes)
+        chances = taken.entries.replaced(drawn, taken.entries[drawn].exact * share[drawn].exact)
+        chain = replace(
+            self.mdp.with_rows(self.rows),
+            transitions=Matrix(taken.indptr[weights.indptr], taken.indices, chances, taken.width),
+            rewards={name: self.mixed(reward) for name, reward in self.mdp.rewards.items()},
+        )
+        return chain, self.mdp.transitions.entries_of(weights.indices)
+
+    def __repr__(self) -> str:
+        return f"<Policy for {self.mdp.states} states, randomised in {len(self.lotteries)}>"

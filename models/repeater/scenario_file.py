@@ -1,0 +1,69 @@
+"""Scenarios as TOML files, and single values in the same syntax."""
+
+import json
+import re
+import tomllib
+from collections.abc import Mapping
+from decimal import Decimal
+from typing import Any
+
+from aoecheck.models.repeater.scenario import Scenario
+from aoecheck.support.errors import InputError, excerpt
+from aoecheck.support.files import PathLike, read_text
+
+_MAX_MEGABYTES = 4
+
+
+def load(path: PathLike) -> Scenario:
+    """Read a scenario from its TOML file."""
+    text = read_text(path, _MAX_MEGABYTES).replace("\u00a0", " ")
+    try:
+        return Scenario.from_dict(tomllib.loads(text, parse_float=Decimal))
+    except InputError as error:
+        raise InputError(f"{path}{_line_of_key(text, str(error))}: {error}") from None
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path}: not valid TOML: {error}. {_remedy(text, str(error))}") from None
+
+
+def _line_of_key(text: str, message: str) -> str:
+    key = re.match(r"(?:unknown key ')?(\w+)", message)
+    found = key and re.search(rf"^[ \t]*{key[1]}[ \t]*=", text, re.MULTILINE)
+    return f", line {len(text[: found.end()].splitlines())}" if found else ""
+
+
+def _remedy(text: str, message: str) -> str:
+    place = re.search(r"line (\d+)", message)
+    line = text.split("\n")[int(place[1]) - 1] if place else ""
+    if re.search(r"=\s*\d+,\d", line):
+        return f"Write the number in {excerpt(line)} with a decimal point, not a comma."
+    if re.search(r"=\s*(none|null|inf)", line, re.IGNORECASE):
+        return f"Leave out the line {excerpt(line)} to have no value."
+    return "Write one `key = value` per line, and start comments with #."
+
+
+def parse_value(text: str, place: str) -> Any:
+    """One value as a scenario file spells it, or None for `none`."""
+    if text.strip().lower() in ("none", "null"):
+        return None
+    try:
+        return tomllib.loads(f"value = {text}", parse_float=Decimal)["value"]
+    except (ValueError, RecursionError):
+        if re.fullmatch(r"\s*(\d+/\d+|\.\d+)\s*", text):
+            return text
+        raise InputError(
+            f"{place}: cannot read {excerpt(text)}. Write a number with a decimal point (0.5), "
+            "a list ([0.5, 0.4]) or none."
+        ) from None
+
+
+def scenario_text(scenario: Scenario, remarks: Mapping[str, str] | None = None) -> str:
+    """The scenario's TOML file, with an optional one-line comment beside each key."""
+    lines = []
+    for key, value in scenario.to_dict().items():
+        remark = " ".join((remarks or {}).get(key, "").split())
+        comment = f"  # {remark}" if remark else ""
+        if key.endswith("visibility"):
+            lines += [f"{key} = [{comment}", *(f"  {json.dumps(row)}," for row in value), "]"]
+        else:
+            lines.append(f"{key} = {json.dumps(value)}{comment}")
+    return "\n".join(lines) + "\n"

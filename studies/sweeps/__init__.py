@@ -1,0 +1,1 @@
+"""Grids of scenarios, solved in parallel and resumed from their files."""

@@ -1,0 +1,174 @@
+"""Work in a child process, where a hang, a crash or a memory blow-up harms nobody.
+
+This uses a fresh interpreter and not `multiprocessing`, which would re-run a user's script
+that has no `__main__` guard.
+"""
+
+import ctypes
+import os
+import pickle
+import pkgutil
+import resource
+import signal
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Literal, Self
+
+from aoecheck.support.errors import AoecheckError, InputError
+from aoecheck.support.limits import GIGABYTE, allowed_bytes, memory_limit
+
+_PR_SET_PDEATHSIG = 1
+_LIBRARY_ADDRESS_SPACE = 2 * GIGABYTE
+_LONGEST_TIMEOUT = 1e8
+_START = (
+    "import pickle, sys; sys.path[:] = pickle.load(sys.stdin.buffer); "
+    "from aoecheck.support.child import serve; serve(int(sys.argv[1]))"
+)
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What a job yielded before it ended, and how it ended."""
+
+    results: list[Any]
+    status: Literal["ok", "timeout", "error"]
+    seconds: float
+    detail: str = ""
+    log: str = ""
+    rejection: InputError | None = None
+
+
+class Job:
+    """Runs a generator function in a child process. Leaving the `with` block kills it.
+
+    `work` is "module:function", so that this process need not import it. The child's working
+    directory is a scratch folder.
+    """
+
+    def __init__(self, work: str, *arguments: Any, timeout: float) -> None:
+        self._timeout = min(timeout, _LONGEST_TIMEOUT)
+        self._request = (work, arguments)
+
+    def __enter__(self) -> Self:
+        self._folder = tempfile.TemporaryDirectory(prefix="aoecheck-", ignore_cleanup_errors=True)
+        self._results, self._log = tempfile.TemporaryFile(), tempfile.TemporaryFile()
+        with tempfile.TemporaryFile() as request:
+            search_path = [str(Path(entry).absolute()) for entry in sys.path]
+            for part in (search_path, (self._timeout, allowed_bytes()), self._request):
+                pickle.dump(part, request)
+            request.seek(0)
+            self._started = time.monotonic()
+            self._process = subprocess.Popen(
+                [sys.executable, "-P", "-c", _START, str(self._results.fileno())],
+                cwd=self._folder.name,
+                stdin=request,
+                stdout=self._log,
+                stderr=self._log,
+                pass_fds=[self._results.fileno()],
+                env={**os.environ, "OPENBLAS_NUM_THREADS": "1"},
+                start_new_session=True,
+            )
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._kill()
+        self._results.close()
+        self._log.close()
+        self._folder.cleanup()
+
+    def _kill(self) -> None:
+        if self._process.returncode is None:
+            with suppress(ProcessLookupError, PermissionError):
+                os.killpg(self._process.pid, signal.SIGKILL)
+            self._process.wait()
+
+    def wait(self) -> Outcome:
+        limit = self._timeout
+        with suppress(subprocess.TimeoutExpired):
+            self._process.wait(max(0.0, self._started + limit - time.monotonic()))
+        code = self._process.poll()
+        self._kill()
+        results, ending = self._read_results()
+        self._log.seek(max(0, self._log.seek(0, os.SEEK_END) - 20_000))
+        log = self._log.read().decode(errors="replace")
+        if ending is not None:
+            seconds, detail, rejection = ending
+            return Outcome(results, "error" if detail else "ok", seconds, detail, log, rejection)
+        seconds = min(time.monotonic() - self._started, limit)
+        if code is None or code == -signal.SIGALRM:
+            return Outcome(results, "timeout", seconds, f"gave up after {seconds:.3g} s", log)
+        cause = signal.strsignal(-code) if code < 0 else f"exit status {code}"
+        return Outcome(results, "error", seconds, f"the process crashed ({cause})", log)
+
+    def _read_results(self) -> tuple[list[Any], Any]:
+        self._results.seek(0)
+        results: list[Any] = []
+        with suppress(EOFError, pickle.UnpicklingError):
+            while True:
+                is_last, payload = pickle.load(self._results)
+                if is_last:
+                    return results, payload
+                results.append(payload)
+        return results, None
+
+
+def run_job(work: str, *arguments: Any, timeout: float) -> Outcome:
+    with Job(work, *arguments, timeout=timeout) as job:
+        return job.wait()
+
+
+def batch_job(requests: Iterable[tuple[Any, ...]]) -> Iterator[Outcome]:
+    """Several jobs in one process, which saves starting one for each."""
+    for work, *arguments in requests:
+        started = time.monotonic()
+        yield Outcome(
+            list(pkgutil.resolve_name(work)(*arguments)), "ok", time.monotonic() - started
+        )
+
+
+def serve(descriptor: int) -> None:
+    """The child's side."""
+    timeout, max_bytes = pickle.load(sys.stdin.buffer)
+    _confine(timeout, max_bytes)
+    started, detail, rejection = time.monotonic(), "", None
+    with os.fdopen(descriptor, "wb") as channel:
+        try:
+            work, arguments = pickle.load(sys.stdin.buffer)
+            with memory_limit(max_bytes / GIGABYTE):
+                for result in pkgutil.resolve_name(work)(*arguments):
+                    pickle.dump((False, result), channel)
+                    channel.flush()
+        except MemoryError:
+            detail = "ran out of memory; lift the limit with `max_memory=GB`"
+        except AoecheckError as error:
+            detail, rejection = str(error), error if isinstance(error, InputError) else None
+        except Exception as error:
+            detail = f"{type(error).__name__}: {error}"
+        pickle.dump((True, (time.monotonic() - started, detail, rejection)), channel)
+    sys.stdout.flush()
+    os._exit(0)  # Tearing down a large model takes seconds and gains nothing.
+
+
+def _confine(timeout: float, max_bytes: int) -> None:
+    # The alarm's default action ends the process even inside C++, and even if it is orphaned.
+    signal.signal(signal.SIGALRM, signal.SIG_DFL)
+    signal.setitimer(signal.ITIMER_REAL, timeout)
+    resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
+    with suppress(ValueError, OSError, OverflowError):
+        space = max_bytes + _LIBRARY_ADDRESS_SPACE
+        resource.setrlimit(resource.RLIMIT_AS, (space, space))
+    with suppress(OSError):
+        Path("/proc/self/oom_score_adj").write_text("1000")
+    die_with_parent()
+
+
+def die_with_parent() -> None:
+    """Only Linux offers this."""
+    if sys.platform == "linux":
+        ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)

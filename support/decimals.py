@@ -1,0 +1,69 @@
+"""Numbers that mean what they say: 0.3 is 3/10."""
+
+import math
+import numbers
+import re
+from decimal import Decimal
+from fractions import Fraction
+from typing import Any
+
+from aoecheck.support.errors import InputError, excerpt
+
+# The lengths are bounded because 1e-999999999 would take all memory as a fraction.
+_WRITTEN = re.compile(
+    r"[-+]?(\d{1,400}\.?\d{0,400}|\.\d{1,400})([eE][-+]?\d{1,3})?|[-+]?\d{1,400}/0*[1-9]\d{0,400}"
+)
+
+
+def exact_number(value: object, place: str) -> Fraction:
+    """A number, or text such as "0.3" or "1/3". A float is the shortest decimal that gives it."""
+    if isinstance(value, numbers.Rational) and not isinstance(value, bool):
+        return Fraction(int(value.numerator), int(value.denominator))
+    if isinstance(value, str | Decimal | numbers.Real):
+        text = str(value).strip().replace("−", "-")
+        if _WRITTEN.fullmatch(text) and abs(number := Fraction(text)) < 10**300:
+            return number
+    raise InputError(f"{place}: {excerpt(value)} is not a number. Write one such as 0.3 or 1e-5.")
+
+
+def whole_number(value: object, place: str, least: int) -> int:
+    number = exact_number(value, place)
+    if number.denominator != 1 or number < least:
+        raise InputError(f"{place}: {excerpt(value)} must be a whole number, {least} or more.")
+    return int(number)
+
+
+def positive_number(value: object, place: str) -> Fraction:
+    number = exact_number(value, place)
+    if float(number) <= 0:
+        raise InputError(f"{place}: {excerpt(value)} must be above 0.")
+    return number
+
+
+def probability(value: object, place: str) -> Fraction:
+    number = exact_number(value, place)
+    if not 0 <= number <= 1:
+        raise InputError(f"{place}: {excerpt(value)} is not a probability. Use 0 to 1.")
+    return number
+
+
+def written(number: Fraction) -> int | float | str:
+    """The plainest JSON or TOML value that `exact_number` reads back unchanged."""
+    if number.denominator == 1:
+        return int(number)
+    return float(number) if Fraction(repr(float(number))) == number else str(number)
+
+
+def round_down(number: Any) -> float:
+    """The nearest float that is at most `number`, both as a binary value and as printed."""
+    if abs(number) == math.inf:
+        return float(number)
+    exact = Fraction(*map(int, number.as_integer_ratio()))
+    result = float(exact)
+    while max(Fraction(result), Fraction(repr(result))) > exact:
+        result = math.nextafter(result, -math.inf)
+    return result
+
+
+def round_up(number: Any) -> float:
+    return 0.0 - round_down(-number)

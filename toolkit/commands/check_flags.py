@@ -1,0 +1,24 @@
+"""The flags of `check`."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+import aoecheck
+from aoecheck.commands import options as o
+from aoecheck.commands.output import run
+
+
+def check(
+    certificate: Annotated[
+        Path, Argument(metavar="CERTIFICATE", help="A file from --certificate.")
+    ],
+    model: Annotated[
+        Path | None, Option(metavar="FILE", help="Its model file, if that has moved.")
+    ] = None,
+    max_memory: o.MaxMemory = None,
+    json: o.Json = False,
+) -> None:
+    """Re-prove a stored result in exact rationals, with no solver."""
+    run(lambda: aoecheck.check(certificate, model=model, max_memory=max_memory), json)

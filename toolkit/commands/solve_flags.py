@@ -1,0 +1,110 @@
+"""The flags of `verify` and `solve`."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+import aoecheck
+from aoecheck import defaults
+from aoecheck.commands import options as o
+from aoecheck.commands.output import run
+
+
+def verify(
+    source: Annotated[Path | None, Argument(metavar="[INPUT]", help=o.INPUT_HELP)] = None,
+    settings: o.Settings = None,
+    query: o.Query = None,
+    constants: o.Constants = None,
+    tolerance: o.Tolerance = defaults.TOLERANCE,
+    certificate: o.Certificate = None,
+    report: Annotated[Path | None, Option(metavar="FILE", help="Write one HTML page.")] = None,
+    policy_out: o.PolicyOut = None,
+    simulate: Annotated[bool, Option("--simulate", help="Add a Monte Carlo run.")] = False,
+    seed: o.Seed = 0,
+    tau: o.Tau = defaults.TAU,
+    objective: o.Objective = "aoe",
+    max_attempts: o.MaxAttempts = None,
+    min_rate: o.MinRate = None,
+    min_fidelity: o.MinFidelity = None,
+    max_violation: o.MaxViolation = None,
+    at_most: o.AtMost = None,
+    at_least: o.AtLeast = None,
+    lp_solver: o.LpSolver = None,
+    timeout: o.Timeout = None,
+    patient: Annotated[
+        bool, Option("--patient", help="Wait out the timeout on stiff problems too.")
+    ] = False,
+    max_memory: o.MaxMemory = None,
+    json: o.Json = False,
+) -> None:
+    """Prove the optimum, with Storm, the LP and RVI beside it.
+
+    With no INPUT: the paper's first scenario, at p_link 0.3, cutoff 5 and cap 30.
+    """
+    run(
+        lambda: aoecheck.verify(
+            o.source_with(source, settings, certificate, report, policy_out),
+            query=query,
+            constants=o.joined(constants),
+            tolerance=tolerance,
+            certificate=certificate,
+            report=report,
+            policy_out=policy_out,
+            simulate=simulate,
+            seed=seed,
+            tau=tau,
+            lp_solver=lp_solver,
+            timeout=timeout,
+            patient=patient,
+            max_memory=max_memory,
+            objective=objective,
+            **o.budgets(max_attempts, min_rate, min_fidelity, max_violation, at_most, at_least),
+        ),
+        json,
+    )
+
+
+def solve(
+    source: o.Input,
+    settings: o.Settings = None,
+    query: o.Query = None,
+    constants: o.Constants = None,
+    method: Annotated[
+        str, Option(metavar="NAME", help="auto, renewal, policy-iteration, storm, lp or rvi.")
+    ] = "auto",
+    exact: Annotated[bool, Option("--exact", help="Give the optimum as a fraction.")] = False,
+    tolerance: o.Tolerance = defaults.TOLERANCE,
+    certificate: o.Certificate = None,
+    policy_out: o.PolicyOut = None,
+    objective: o.Objective = "aoe",
+    max_attempts: o.MaxAttempts = None,
+    min_rate: o.MinRate = None,
+    min_fidelity: o.MinFidelity = None,
+    max_violation: o.MaxViolation = None,
+    at_most: o.AtMost = None,
+    at_least: o.AtLeast = None,
+    lp_solver: o.LpSolver = None,
+    timeout: o.Timeout = None,
+    max_memory: o.MaxMemory = None,
+    json: o.Json = False,
+) -> None:
+    """Find the optimum with proved bounds, by the fastest method."""
+    run(
+        lambda: aoecheck.solve(
+            o.source_with(source, settings, certificate, policy_out),
+            query=query,
+            constants=o.joined(constants),
+            method=method,
+            exact=exact,
+            tolerance=tolerance,
+            certificate=certificate,
+            policy_out=policy_out,
+            lp_solver=lp_solver,
+            timeout=timeout,
+            max_memory=max_memory,
+            objective=objective,
+            **o.budgets(max_attempts, min_rate, min_fidelity, max_violation, at_most, at_least),
+        ),
+        json,
+    )

@@ -1,0 +1,123 @@
+"""The flags of `sweep`, `frontier` and `paper`."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Option
+
+import aoecheck
+from aoecheck import defaults
+from aoecheck.commands import options as o
+from aoecheck.commands.output import run
+
+
+def sweep(
+    scenario: o.ScenarioFile,
+    vary: Annotated[
+        list[str],
+        Option(metavar="KEY=VALUES", help="START:END:STEP with both ends, or a list: 10,30,none."),
+    ],
+    output: Annotated[
+        Path | None,
+        Option("--output", "-o", metavar="FILE", help="The CSV to write, or to resume."),
+    ] = None,
+    settings: o.Settings = None,
+    plot: o.Plot = None,
+    workers: Annotated[
+        int | None, Option(metavar="N", help="Local processes; by default one per core.")
+    ] = None,
+    scheduler: Annotated[
+        str | None, Option(metavar="ADDRESS", help="Run on this Dask cluster.")
+    ] = None,
+    overwrite: Annotated[
+        bool, Option("--overwrite", help="Discard the rows of an earlier run.")
+    ] = False,
+    tau: o.Tau = defaults.TAU,
+    tolerance: o.Tolerance = defaults.TOLERANCE,
+    max_memory: o.MaxMemory = None,
+    json: o.Json = False,
+) -> None:
+    """Solve a grid of scenarios, with the baselines. A rerun resumes."""
+    run(
+        lambda: aoecheck.sweep(
+            o.source_with(scenario, settings, output),
+            o.pairs(vary, "--vary", "p_link=0.1:1:0.1"),
+            output,
+            plot=plot,
+            workers=workers,
+            scheduler=scheduler,
+            overwrite=overwrite,
+            tau=tau,
+            tolerance=tolerance,
+            max_memory=max_memory,
+        ),
+        json,
+    )
+
+
+def frontier(
+    scenario: o.ScenarioFile,
+    budget: Annotated[
+        str,
+        Option(metavar="NAME", help="max-attempts, min-rate, min-fidelity or max-violation:AGE."),
+    ] = "max-attempts",
+    limits: Annotated[
+        str | None, Option(metavar="VALUES", help="START:END:STEP, or a list such as 0.2,0.4.")
+    ] = None,
+    points: Annotated[
+        int, Option(metavar="N", help="How many limits to choose, if none are given.")
+    ] = 10,
+    output: Annotated[
+        Path | None,
+        Option(
+            "--output", "-o", metavar="FILE", help="Write the points as CSV, and a plot beside it."
+        ),
+    ] = None,
+    plot: o.Plot = None,
+    settings: o.Settings = None,
+    tau: o.Tau = defaults.TAU,
+    tolerance: o.Tolerance = defaults.TOLERANCE,
+    max_memory: o.MaxMemory = None,
+    json: o.Json = False,
+) -> None:
+    """Trace the least AoE against one budget."""
+    run(
+        lambda: aoecheck.frontier(
+            o.source_with(scenario, settings, output),
+            output,
+            budget=budget,
+            limits=limits,
+            points=points,
+            plot=plot,
+            tau=tau,
+            tolerance=tolerance,
+            max_memory=max_memory,
+        ),
+        json,
+    )
+
+
+def paper(
+    output: Annotated[
+        Path, Option("--output", "-o", metavar="DIR", help="The folder to write to.")
+    ],
+    cutoff: Annotated[
+        int, Option(metavar="AGE", help="The oldest age at which a link is held.")
+    ] = 5,
+    max_age: Annotated[str, Option(metavar="AGE|none", help="The cap on the AoE.")] = "30",
+    tau: o.Tau = defaults.TAU,
+    tolerance: o.Tolerance = defaults.TOLERANCE,
+    max_memory: o.MaxMemory = None,
+    json: o.Json = False,
+) -> None:
+    """Reproduce the paper's four figures, and test its claims."""
+
+    def work() -> Any:
+        from aoecheck.models.repeater.scenario_file import parse_value
+
+        cap = parse_value(max_age, "--max-age")
+        return aoecheck.paper(
+            output, cutoff=cutoff, max_age=cap, tau=tau, tolerance=tolerance, max_memory=max_memory
+        )
+
+    run(work, json)

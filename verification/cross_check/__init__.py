@@ -1,0 +1,1 @@
+"""The independent methods side by side, and their builds against ours."""
