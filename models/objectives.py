@@ -1,9 +1,9 @@
-"""Budgets, each as a cost whose long-run average must be at most 0."""
+"""One class for each thing that a slot can cost or earn, and their weighted sums."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
 from fractions import Fraction
-from typing import Any
+from typing import Any, Literal
 
 import gmpy2
 import numpy as np
@@ -11,139 +11,331 @@ from gmpy2 import mpq
 
 from aoecheck.models.mdp.sparse import Mdp
 from aoecheck.models.repeater.flat import Flat
+from aoecheck.models.repeater.kernel import Kernel
 from aoecheck.models.repeater.scenario import Scenario
-from aoecheck.support.decimals import exact_number, probability, whole_number, written
-from aoecheck.support.errors import InputError, excerpt, suggestion
-from aoecheck.support.rationals import Rationals
+from aoecheck.support.errors import InputError, excerpt
+from aoecheck.support.rationals import Array, Rationals, exact_array
 
-AT_MOST, AT_LEAST = 1, -1
-# Fidelities are irrational. They are far more accurate than this, and each use allows for it.
-_FIDELITY_MARGIN = mpq(1, 2**100)
+# Irrational rewards are kept to far better than this, and each proof allows for it.
+MARGIN = mpq(1, 2**100)
+_BITS = 192
+_LEAST_EXPONENT = -200  # Anything smaller is lost in the margin, and is long as a fraction.
+
+# Where a cost is irrational: move it down for a lower bound, up for an upper one, or not at all.
+Side = Literal["low", "high", "nearest"]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Objective:
+    """A reward that each slot brings, by the choice made or by the AoE, and what to make of it."""
+
+    name: str  # as users ask for it
+    reward: str  # its name in an `Mdp` and in the PRISM text
+    label: str
+    unit: str
+    maximise: bool = False
+    is_rate: bool = False  # whether it is an amount per slot, and so also one per second
+    is_total: bool = False  # whether it is summed until the first delivery, and not averaged
+    is_irrational: bool = False
+    per: "Objective | None" = None  # what its average is divided by, if it is a mean
+    slope: int = 0  # what one more slot of AoE adds, from `steady_aoe` on
+    steady_aoe: int = 0
+
+    @property
+    def needs_aoe(self) -> bool:
+        return bool(self.slope or self.steady_aoe)
+
+    @property
+    def title(self) -> str:
+        """The heading of its optimum."""
+        best = "Most" if self.maximise else "Least"
+        return f"{best} {self.description}"
+
+    @property
+    def description(self) -> str:
+        return self.unit if self.is_rate else f"{self.label}, in {self.unit}"
+
+    @property
+    def cost(self) -> "Cost":
+        """What a solver minimises to optimise it."""
+        return Cost({self: Fraction(-1 if self.maximise else 1)})
+
+    def require(self, scenario: Scenario, place: str) -> None:
+        """Refuse a scenario in which it has no meaning. `place` is the parameter that asked."""
+
+    def by_choice(self, kernel: Kernel) -> Rationals:
+        return Rationals.constant(0, kernel.stay.height)
+
+    def by_aoe(self, ages: Array) -> Array:
+        """In whole numbers."""
+        return np.zeros_like(ages)
+
+    def in_seconds(self, value: float, scenario: Scenario) -> float | None:
+        """A value in seconds, or per second if it is a rate. None without `slot_seconds`."""
+        if scenario.slot_seconds is None:
+            return None
+        seconds = float(scenario.slot_seconds)
+        return value / seconds if self.is_rate else value * seconds
+
+
+@dataclass(frozen=True, kw_only=True)
+class Aoe(Objective):
+    name: str = "aoe"
+    reward: str = "aoe"
+    label: str = "average AoE"
+    unit: str = "slots"
+    slope: int = 1
+
+    def by_aoe(self, ages: Array) -> Array:
+        return ages
+
+
+@dataclass(frozen=True, kw_only=True)
+class Violations(Objective):
+    """The share of slots with an AoE of `steady_aoe` or more."""
+
+    name: str = "violations"
+    reward: str = "violations"
+    label: str = "share of slots with too old an AoE"
+    unit: str = "share of slots"
+
+    @property
+    def age(self) -> int:
+        """The oldest AoE that is still allowed."""
+        return self.steady_aoe - 1
+
+    def require(self, scenario: Scenario, place: str) -> None:
+        if scenario.max_age and self.age >= scenario.max_age:
+            raise InputError(
+                f"{place}: with max_age {scenario.max_age} the AoE is never above {self.age}. "
+                "Raise the cap, or remove it with `max_age=None`."
+            )
+
+    def by_aoe(self, ages: Array) -> Array:
+        return np.where(ages > self.age, 1, 0)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Attempts(Objective):
+    name: str = "attempts"
+    reward: str = "attempts"
+    label: str = "link attempts"
+    unit: str = "attempts per slot"
+    is_rate: bool = True
+
+    def by_choice(self, kernel: Kernel) -> Rationals:
+        return Rationals.of(kernel.attempts)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Deliveries(Objective):
+    """Each delivery earns its `worth`: here 1."""
+
+    name: str = "rate"
+    reward: str = "deliveries"
+    label: str = "delivery rate"
+    unit: str = "deliveries per slot"
+    maximise: bool = True
+    is_rate: bool = True
+
+    def worth(self, scenario: Scenario, age: int) -> Any:
+        """As a rational, of a pair delivered at this age."""
+        return mpq(1)
+
+    def by_reset(self, kernel: Kernel) -> Rationals:
+        ages, codes = np.unique(kernel.reset_age, return_inverse=True)
+        return Rationals.coded(codes, (self.worth(kernel.scenario, age) for age in ages.tolist()))
+
+    def by_choice(self, kernel: Kernel) -> Rationals:
+        return kernel.deliver.times(self.by_reset(kernel))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Fidelity(Deliveries):
+    name: str = "fidelity"
+    reward: str = "fidelity"
+    label: str = "mean fidelity at delivery"
+    unit: str = "fidelity"
+    is_rate: bool = False
+    is_irrational: bool = True
+    per: Objective | None = Deliveries()
+
+    def require(self, scenario: Scenario, place: str) -> None:
+        if scenario.coherence_time is None and scenario.noise != "werner":
+            raise InputError(f"{place} needs coherence_time. Add `coherence_time=SLOTS`.")
+
+    def worth(self, scenario: Scenario, age: int) -> Any:
+        if scenario.noise == "werner":
+            return (1 + 3 * werner_parameter(scenario, age)) / 4
+        return _decay(scenario, age)
+
+
+@dataclass(frozen=True, kw_only=True)
+class SecretKey(Deliveries):
+    name: str = "key-rate"
+    reward: str = "key"
+    label: str = "key rate"
+    unit: str = "secret bits per slot"
+    is_irrational: bool = True
+
+    def require(self, scenario: Scenario, place: str) -> None:
+        if scenario.noise != "werner":
+            raise InputError(f"{place}: the key rate needs Werner noise. Add `noise=werner`.")
+
+    def worth(self, scenario: Scenario, age: int) -> Any:
+        return key_fraction(werner_parameter(scenario, age))
+
+
+@dataclass(frozen=True, kw_only=True)
+class DeliveryTime(Objective):
+    name: str = "delivery-time"
+    reward: str = "slots"
+    label: str = "expected delivery time"
+    unit: str = "slots"
+    is_total: bool = True
+
+    def require(self, scenario: Scenario, place: str) -> None:
+        if getattr(scenario, "schedule", None) is not None:
+            raise InputError(
+                f"{place}: on a schedule the delivery time depends on when one starts, and is not "
+                "defined. Choose aoe, rate or key-rate."
+            )
+
+    def by_choice(self, kernel: Kernel) -> Rationals:
+        return Rationals.constant(1, kernel.stay.height)
+
+
+@dataclass(frozen=True, kw_only=True)
+class ModelReward(Objective):
+    """A reward of a model file or of arrays, which the model's `Mdp` holds already."""
+
+    label: str = "long-run average"
+    unit: str = "reward per step"
+
+    @property
+    def title(self) -> str:
+        return self.name
+
+    def require(self, scenario: Scenario, place: str) -> None:
+        raise InputError(
+            "`at_most` and `at_least` are for model files. For a scenario, use `max_attempts`, "
+            "`min_rate`, `min_key_rate`, `min_fidelity` or `max_violation`."
+        )
+
+
+AOE = Aoe()
+RATE = Deliveries()
+KEY_RATE = SecretKey()
+DELIVERY_TIME = DeliveryTime()
+ATTEMPTS = Attempts()
+FIDELITY = Fidelity()
+OBJECTIVES = {objective.name: objective for objective in (AOE, RATE, KEY_RATE, DELIVERY_TIME)}
+
+
+def objective_named(name: str, scenario: Scenario | None = None) -> Objective:
+    """The objective that a user asks for, checked against the scenario if one is given."""
+    objective = OBJECTIVES.get(str(name).lower().replace("_", "-"))
+    if objective is None:
+        raise InputError(
+            f"`objective`: {excerpt(name)} is unknown. Choose from: {', '.join(OBJECTIVES)}."
+        )
+    if scenario is not None:
+        objective.require(scenario, "`objective`")
+    return objective
+
+
+def with_rewards(flat: Flat, objectives: Iterable[Objective]) -> Flat:
+    """The flat MDP, holding these objectives' rewards too."""
+    rewards = dict(flat.mdp.rewards)
+    for objective in objectives:
+        if objective.reward not in rewards:
+            by_state = Rationals.of(objective.by_aoe(flat.aoe))
+            by_choice = objective.by_choice(flat.kernel)
+            rewards[objective.reward] = by_state[flat.mdp.row_state] + by_choice[flat.choice]
+    return replace(flat, mdp=replace(flat.mdp, rewards=rewards))
+
+
+def _decay(scenario: Scenario, age: int) -> Any:
+    if scenario.coherence_time is None:
+        return mpq(1)
+    exponent = max(-age / mpq(scenario.coherence_time), _LEAST_EXPONENT)
+    with gmpy2.context(precision=_BITS):
+        return mpq(gmpy2.exp(exponent))
+
+
+def werner_parameter(scenario: Scenario, age: int) -> Any:
+    """Of a pair delivered at this age."""
+    parameter = _decay(scenario, age)
+    for fidelity in scenario.link_fidelity:
+        parameter *= (4 * mpq(fidelity) - 1) / 3
+    return parameter
+
+
+def key_fraction(werner: Any) -> Any:
+    """BB84's asymptotic secret bits per pair with this Werner parameter."""
+    error = (1 - mpq(werner)) / 2
+    if error <= 0:
+        return mpq(1)
+    with gmpy2.context(precision=_BITS):
+        entropy = -error * gmpy2.log2(error) - (1 - error) * gmpy2.log2(1 - error)
+        return max(mpq(1 - 2 * entropy), mpq(0))
 
 
 @dataclass(frozen=True)
-class Budget:
-    """A limit on the average of `reward`, or on its ratio to the average of `per`."""
+class Cost:
+    """A weighted sum of objectives' rewards and a constant, whose average a solver minimises."""
 
-    name: str
-    reward: str
-    limit: Fraction
-    sense: int
-    per: str | None = None
-    age: int | None = None  # for max_violation
+    weights: Mapping[Objective, Fraction] = field(default_factory=dict)
+    constant: Fraction = Fraction(0)
+
+    def __add__(self, other: "Cost") -> "Cost":
+        weights = dict(self.weights)
+        for objective, weight in other.weights.items():
+            weights[objective] = weights.get(objective, 0) + weight
+        return Cost(weights, self.constant + other.constant)
+
+    def __mul__(self, factor: Fraction | int) -> "Cost":
+        weights = {objective: weight * factor for objective, weight in self.weights.items()}
+        return Cost(weights, self.constant * factor)
 
     @property
-    def flag(self) -> str:
-        return self.name.replace("_", "-") if ":" not in self.name else self.name
+    def needs_aoe(self) -> bool:
+        return any(objective.needs_aoe for objective in self.weights)
 
-    def terms(self) -> tuple[dict[str, Fraction], Fraction]:
-        """The cost as weights of rewards, and a constant."""
-        weights, limit = {self.reward: Fraction(self.sense)}, -self.sense * self.limit
-        return ({**weights, self.per: limit}, Fraction(0)) if self.per else (weights, limit)
+    @property
+    def slope(self) -> Fraction:
+        """What one more slot of AoE adds, from `steady_aoe` on."""
+        slopes = (weight * objective.slope for objective, weight in self.weights.items())
+        return sum(slopes, Fraction(0))
 
-    def cost(self, mdp: Mdp, strict: bool = False) -> Rationals:
-        """By row. Any rounding makes the budget easier to keep, or if `strict` harder."""
-        weights, constant = self.terms()
-        total = mdp.rewards[self.reward] * weights[self.reward] + constant
-        if self.per:
-            margin = _FIDELITY_MARGIN if strict else -_FIDELITY_MARGIN
-            total += mdp.rewards[self.per] * (mpq(weights[self.per]) + margin)
+    @property
+    def steady_aoe(self) -> int:
+        return max((objective.steady_aoe for objective in self.weights), default=0)
+
+    def by_aoe(self, ages: Array) -> Array:
+        """The part that the AoE at the start of a slot decides, in rationals."""
+        total = exact_array(np.zeros_like(ages))
+        for objective, weight in self.weights.items():
+            total += exact_array(objective.by_aoe(ages)) * mpq(weight)
         return total
 
-    def use(self, averages: Mapping[str, float]) -> float | None:
-        amount = averages[self.per] if self.per else 1.0
-        return averages[self.reward] / amount if amount else None
+    def by_choice(self, kernel: Kernel, side: Side = "nearest") -> Rationals:
+        """The rest, the constant included."""
+        rewards = {objective: objective.by_choice(kernel) for objective in self.weights}
+        return self._sum(rewards, kernel.stay.height, side)
 
-    def written(self) -> Any:
-        return written(self.limit) if self.age is None else [self.age, written(self.limit)]
+    def by_row(self, mdp: Mdp, side: Side = "nearest") -> Rationals:
+        """The whole cost, from the rewards that the MDP holds."""
+        rewards = {objective: mdp.rewards[objective.reward] for objective in self.weights}
+        return self._sum(rewards, mdp.rows, side)
 
-
-def make_budgets(
-    max_attempts: Any = None,
-    min_rate: Any = None,
-    min_fidelity: Any = None,
-    max_violation: Any = None,
-    at_most: Mapping[str, Any] | None = None,
-    at_least: Mapping[str, Any] | None = None,
-) -> list[Budget]:
-    budgets = []
-    if max_attempts is not None:
-        limit = exact_number(max_attempts, "`max_attempts`")
-        if limit < 0:
-            raise InputError(f"`max_attempts`: {excerpt(max_attempts)} must be 0 or more.")
-        budgets.append(Budget("max_attempts", "attempts", limit, AT_MOST))
-    if min_rate is not None:
-        budgets.append(
-            Budget("min_rate", "deliveries", probability(min_rate, "`min_rate`"), AT_LEAST)
-        )
-    if min_fidelity is not None:
-        limit = probability(min_fidelity, "`min_fidelity`")
-        budgets.append(Budget("min_fidelity", "fidelity", limit, AT_LEAST, per="deliveries"))
-    if max_violation is not None:
-        parts = max_violation.split(":") if isinstance(max_violation, str) else max_violation
-        if not isinstance(parts, list | tuple) or len(parts) != 2:
-            raise InputError("`max_violation`: write AGE:PROBABILITY, such as 20:0.1.")
-        age, limit = (
-            whole_number(parts[0], "`max_violation`", 0),
-            probability(parts[1], "`max_violation`"),
-        )
-        budgets.append(Budget("max_violation", "violations", limit, AT_MOST, age=age))
-    for kind, sense, limits in (("at_most", AT_MOST, at_most), ("at_least", AT_LEAST, at_least)):
-        for reward, value in (limits or {}).items():
-            limit = exact_number(value, f"`{kind}` {reward}")
-            budgets.append(Budget(f"{kind}:{reward}", reward, limit, sense))
-    return budgets
-
-
-def budgets_from_record(record: Mapping[str, Any]) -> list[Budget]:
-    """The budgets that a certificate lists."""
-    arguments: dict[str, Any] = {}
-    for name, value in record.items():
-        kind, colon, reward = name.partition(":")
-        arguments[kind] = {**arguments.get(kind, {}), reward: value} if colon else value
-    return make_budgets(**arguments)
-
-
-def require_for_scenario(budgets: list[Budget], scenario: Scenario) -> None:
-    for budget in budgets:
-        if ":" in budget.name:
-            raise InputError(
-                "`at_most` and `at_least` are for model files. For a scenario, use "
-                "`max_attempts`, `min_rate`, `min_fidelity` or `max_violation`."
-            )
-        if budget.per and scenario.coherence_time is None:
-            raise InputError("`min_fidelity` needs coherence_time. Add `coherence_time=SLOTS`.")
-        if budget.age is not None and scenario.max_age and budget.age >= scenario.max_age:
-            raise InputError(
-                f"`max_violation`: with max_age {scenario.max_age} the AoE is never above "
-                f"{budget.age}. Raise the cap, or remove it with `max_age=None`."
-            )
-
-
-def require_for_model(budgets: list[Budget], mdp: Mdp) -> None:
-    for budget in budgets:
-        if budget.age is not None or budget.per:
-            raise InputError(f"`{budget.name}` is for scenarios. Use `at_most` or `at_least`.")
-        if budget.reward not in mdp.rewards:
-            hint = suggestion(budget.reward, mdp.rewards)
-            raise InputError(
-                f'the model has no reward "{budget.reward}" to put a budget on. {hint}'
-            )
-    if budgets and len(mdp.initial) > 1:
-        raise InputError("budgets need a single initial state. Give the model just one.")
-
-
-def with_budget_rewards(flat: Flat, budgets: list[Budget]) -> Flat:
-    kernel, rewards = flat.kernel, dict(flat.mdp.rewards)
-    for budget in budgets:
-        if budget.age is not None:
-            too_old = (flat.aoe > budget.age).astype(int)
-            rewards[budget.reward] = Rationals.of(too_old)[flat.mdp.row_state]
-        elif budget.per:
-            decay = [
-                -mpq(age) / mpq(kernel.scenario.coherence_time) for age in kernel.reset_age.tolist()
-            ]
-            with gmpy2.context(precision=128):
-                fidelity = np.array([mpq(gmpy2.exp(max(x, -200))) for x in decay], dtype=object)
-            rewards[budget.reward] = Rationals.of(kernel.deliver @ fidelity)[flat.choice]
-    return replace(flat, mdp=replace(flat.mdp, rewards=rewards))
+    def _sum(self, rewards: Mapping[Objective, Rationals], length: int, side: Side) -> Rationals:
+        total = Rationals.constant(self.constant, length)
+        direction = {"low": -1, "nearest": 0, "high": 1}[side]
+        for objective, reward in rewards.items():
+            weight = mpq(self.weights[objective])
+            table = reward.table * weight
+            if objective.is_irrational:
+                table[reward.table != 0] += direction * abs(weight) * MARGIN
+            total += Rationals(reward.codes, table)
+        return total

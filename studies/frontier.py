@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from aoecheck.models.mdp.components import Components
-from aoecheck.models.objectives import (
+from aoecheck.models.budgets import (
     Budget,
     budgets_from_record,
     require_for_scenario,
-    with_budget_rewards,
 )
+from aoecheck.models.mdp.components import Components
+from aoecheck.models.objectives import with_rewards
 from aoecheck.models.repeater.baselines import BASELINES, Baseline
 from aoecheck.models.repeater.flat import Flat, flatten
 from aoecheck.models.repeater.policy_table import PolicyTable
@@ -74,8 +74,8 @@ def trace_frontier(
     free = prover.optimum()
     if free.infinite:
         raise InputError(f"the AoE is infinite at any budget: {free.reason}. Change the scenario.")
-    top = prover.scenario.max_age or max(free.top, (budget.age or 0) + 2)
-    flat = with_budget_rewards(flatten(prover.kernel, top), [budget])
+    top = prover.scenario.max_age or max(free.top, budget.objective.steady_aoe + 1)
+    flat = with_rewards(flatten(prover.kernel, top), [budget.objective])
     budgets = [
         parse_budget(name, limit) for limit in limits or _spread(flat, budget, free.policy, points)
     ]
@@ -107,7 +107,7 @@ def trace_frontier(
         }
         for rule in (Baseline(baseline, tau) for baseline in BASELINES)
     }
-    label = LABELS[budget.name].format(age=budget.age)
+    label = LABELS[budget.name].format(age=budget.objective.steady_aoe - 1)
     return Frontier(
         budget=budget.name,
         label=label,

@@ -51,6 +51,10 @@ class Rationals:
         return cls(codes, exact_array(np.array(list(table), dtype=object)))
 
     @classmethod
+    def constant(cls, value: Any, length: int) -> Self:
+        return cls.coded(np.zeros(length, dtype=int), [value])
+
+    @classmethod
     def of(cls, values: Any) -> Self:
         """From integers, rationals or floats; a float counts at its binary value."""
         values = np.asarray(values)
@@ -87,9 +91,17 @@ class Rationals:
     def __add__(self, other: Any) -> "Rationals":
         if not isinstance(other, Rationals):
             return Rationals(self.codes, self.table + mpq(other))
+        return self.combined(other, np.add)
+
+    def combined(self, other: "Rationals", operation: np.ufunc) -> "Rationals":
+        """Entry by entry, working out each distinct pair once."""
+        if len(self.table) == 1:
+            return Rationals(other.codes, operation(self.table, other.table))
+        if len(other.table) == 1:
+            return Rationals(self.codes, operation(self.table, other.table))
         pairs, codes = np.unique(self.codes * len(other.table) + other.codes, return_inverse=True)
         left, right = np.divmod(pairs, len(other.table))
-        return Rationals(codes, self.table[left] + other.table[right])
+        return Rationals(codes, operation(self.table[left], other.table[right]))
 
     def replaced(self, places: Array, values: Array) -> "Rationals":
         """A copy with other exact values at these places."""
@@ -150,6 +162,17 @@ class Matrix:
             return (self._extended if is_extended(values) else self.floats) @ values
         weights = self.entries.exact.reshape(-1, *[1] * (values.ndim - 1))
         return self.row_sums(weights * values[self.indices])
+
+    def times(self, values: Rationals) -> Rationals:
+        """The exact product with a vector. It is quick where most rows have one entry or none."""
+        terms = self.entries.combined(values[self.indices], np.multiply)
+        lengths = np.diff(self.indptr)
+        codes = np.full(self.height, len(terms.table))
+        codes[lengths == 1] = terms.codes[self.indptr[:-1][lengths == 1]]
+        product = Rationals(codes, np.append(terms.table, mpq(0)))
+        longer = np.flatnonzero(lengths > 1)
+        sums = self.take_rows(longer).row_sums(terms[self.entries_of(longer)].exact)
+        return product.replaced(longer, sums)
 
     def row_sums(self, terms: Array) -> Array:
         """Add up, row by row, one term for each entry."""

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from aoecheck.models.budgets import Budget, require_for_model, require_for_scenario
 from aoecheck.models.mdp.components import Components
 from aoecheck.models.mdp.general import GeneralModel
 from aoecheck.models.mdp.mdp_policy import MdpPolicy
-from aoecheck.models.objectives import Budget, require_for_model, require_for_scenario
 from aoecheck.models.repeater.flat import Flat
 from aoecheck.support.rationals import Array
 from aoecheck.verification.metrics import measure
@@ -118,7 +118,7 @@ def _with_budgets(
     uses = {}
     for budget in budgets:
         price = float(proof.prices[budget.name]) * budget.sense * (1 if maximise else -1)
-        price *= proof.averages[budget.per] if budget.per else 1.0
+        price *= budget.items(proof.averages)
         uses[budget.name] = BudgetUse(float(budget.limit), budget.use(proof.averages), price + 0.0)
     warnings = list(solution.warnings)
     if not proof.is_stationary_optimal and proof.strategy:

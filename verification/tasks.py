@@ -7,10 +7,10 @@ from fractions import Fraction
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
+from aoecheck.models.budgets import Budget
 from aoecheck.models.mdp.components import Components
 from aoecheck.models.mdp.general import GeneralModel
 from aoecheck.models.mdp.mdp_policy import MdpPolicy
-from aoecheck.models.objectives import Budget
 from aoecheck.models.repeater.baselines import BASELINES, Baseline
 from aoecheck.models.repeater.flat import Flat, flatten
 from aoecheck.models.repeater.policy_table import PolicyTable

@@ -1,6 +1,6 @@
 """A stationary policy for any MDP, and the Markov chain that it leaves."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from fractions import Fraction
 
@@ -8,18 +8,47 @@ import numpy as np
 from gmpy2 import mpq
 
 from aoecheck.models.mdp.sparse import Mdp
-from aoecheck.models.repeater.policy_table import Lottery
+from aoecheck.models.policy import Decision, Lottery, Policy, decision
+from aoecheck.support.decimals import written
+from aoecheck.support.errors import InputError, excerpt
 from aoecheck.support.rationals import Array, Matrix, Rationals, exact_array
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class MdpPolicy:
+class MdpPolicy(Policy):
     mdp: Mdp
     rows: Array  # by state; where it randomises, the likeliest row
     lotteries: Mapping[int, Lottery] = field(default_factory=dict)  # by state, over rows
 
     def lottery(self, state: int) -> Lottery:
         return self.lotteries.get(state, ((int(self.rows[state]), Fraction(1)),))
+
+    @property
+    def is_randomised(self) -> bool:
+        return bool(self.lotteries)
+
+    def __call__(self, state: Mapping[str, int]) -> Decision:
+        variables = self.mdp.variables or {"state": np.arange(self.mdp.states)}
+        matches = np.full(self.mdp.states, isinstance(state, Mapping))
+        if matches.any():
+            for name, column in variables.items():
+                matches &= column == state.get(name)
+        if not matches.any():
+            example = self.mdp.valuation(0)
+            raise InputError(f"{excerpt(state)} is not a state of the model. One is {example}.")
+        lottery = self.lottery(int(matches.argmax()))
+        return decision({self.mdp.action_name(row): chance for row, chance in lottery})
+
+    def columns(self) -> list[str]:
+        return [*self.mdp.valuation(0), "action", "choice", "probability"]
+
+    def table(self) -> Iterator[list[object]]:
+        mdp = self.mdp
+        for state in range(mdp.states):
+            values = mdp.valuation(state).values()
+            for row, chance in self.lottery(state):
+                place = int(row - mdp.first_row[state])
+                yield [*values, mdp.action_name(row), place, written(chance)]
 
     def weights(self) -> Matrix:
         """State -> row: the chance of taking it."""

@@ -108,8 +108,8 @@ def _subject(record: dict[str, Any], certificate: Path, given: Any) -> Subject:
             raise InputError("it holds its own scenario. Leave out `model`.")
         return ScenarioSubject(record)
     from aoecheck.api.inputs import resolve
+    from aoecheck.models.budgets import budgets_from_record
     from aoecheck.models.mdp.arrays import ArrayModel
-    from aoecheck.models.objectives import budgets_from_record
     from aoecheck.solvers.storm.adapter import load_model
     from aoecheck.solvers.storm.source import ModelFile
     from aoecheck.verification.checker.model_subject import ModelSubject

@@ -18,7 +18,7 @@ from aoecheck.api.inputs import (
     resolve_scenario,
 )
 from aoecheck.api.policy_sources import PolicySource, resolve_policy
-from aoecheck.models.objectives import Budget, make_budgets
+from aoecheck.models.budgets import Budget, make_budgets
 from aoecheck.models.repeater.policy_file import write_policy
 from aoecheck.models.repeater.policy_table import PolicyTable
 from aoecheck.models.repeater.scenario import Scenario, default_scenario
@@ -72,7 +72,14 @@ def solve(
         )
     require_outputs(policy_out, certificate, inputs=(source,))
     subject, seconds = resolve(source, query, constants), checked_timeout(timeout, defaults.TIMEOUT)
-    budgets = make_budgets(max_attempts, min_rate, min_fidelity, max_violation, at_most, at_least)
+    budgets = make_budgets(
+        max_attempts=max_attempts,
+        min_rate=min_rate,
+        min_fidelity=min_fidelity,
+        max_violation=max_violation,
+        at_most=at_most,
+        at_least=at_least,
+    )
     goal = _goal(subject, tolerance, budgets, objective, exact, seconds)
     if method == "renewal" and (budgets or goal.for_rate or not isinstance(subject, Scenario)):
         raise InputError("`method=renewal` is for a scenario's AoE with no budgets. Leave it out.")
@@ -121,7 +128,14 @@ def verify(
     is_scenario, seconds = isinstance(subject, Scenario), checked_timeout(timeout, defaults.TIMEOUT)
     if simulate and not is_scenario:
         raise InputError("`simulate` plays a scenario's rules, so it takes no model. Leave it out.")
-    budgets = make_budgets(max_attempts, min_rate, min_fidelity, max_violation, at_most, at_least)
+    budgets = make_budgets(
+        max_attempts=max_attempts,
+        min_rate=min_rate,
+        min_fidelity=min_fidelity,
+        max_violation=max_violation,
+        at_most=at_most,
+        at_least=at_least,
+    )
     goal = _goal(subject, tolerance, budgets, objective, False, seconds)
     tau, seed = whole_number(tau, "`tau`", 0), whole_number(seed, "`seed`", 0)
     solver = _lp_solver(lp_solver)

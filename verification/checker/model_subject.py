@@ -7,10 +7,10 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 
+from aoecheck.models.budgets import Budget, require_for_model
 from aoecheck.models.mdp.general import GeneralModel
 from aoecheck.models.mdp.mdp_policy import MdpPolicy
 from aoecheck.models.mdp.sparse import Mdp
-from aoecheck.models.objectives import Budget, require_for_model
 from aoecheck.support.rationals import Array
 from aoecheck.verification.checker.claims import OBJECTIVE
 from aoecheck.verification.checker.fields import chances, field, vector
@@ -59,7 +59,10 @@ class ModelSubject:
         self.mdp, self.maximise = model.mdp, model.maximise
         self.initial_states = [self.mdp.valuation(state) for state in self.mdp.initial]
         self.budgets = [budget.name for budget in budgets]
-        self._costs = {OBJECTIVE: model.cost, **{b.name: b.cost(model.mdp) for b in budgets}}
+        self._costs = {
+            OBJECTIVE: model.cost,
+            **{b.name: b.excess.by_row(model.mdp, "low") for b in budgets},
+        }
 
     def bound(
         self, weights: Mapping[str, Any], witness: Any, policy: Any, sign: int

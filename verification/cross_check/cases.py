@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from aoecheck.exporters.prism import prism_model
+from aoecheck.models.budgets import Budget
 from aoecheck.models.mdp.components import Components
 from aoecheck.models.mdp.general import GeneralModel
 from aoecheck.models.mdp.graph import TRANSIENT, recurrent_classes
 from aoecheck.models.mdp.mdp_policy import MdpPolicy
-from aoecheck.models.objectives import Budget
 from aoecheck.models.problem import Problem
 from aoecheck.models.repeater.baselines import Baseline
 from aoecheck.models.repeater.flat import Flat
@@ -71,11 +71,16 @@ def scenario_case(
     else:
         cost = flat.cost(None if scenario.max_age else waits(flat)[0])
         problem = Problem.of_scenario(flat)
-    age = next((budget.age for budget in budgets if budget.age is not None), None)
-    source = from_text(prism_model(scenario, flat.top, violation_age=age), "the export")
+    ages = [budget.objective.steady_aoe - 1 for budget in budgets if budget.objective.steady_aoe]
+    source = from_text(
+        prism_model(scenario, flat.top, violation_age=max(ages, default=None)), "the export"
+    )
     combinations = [
-        ({name: float(weight) for name, weight in weights.items()}, float(constant))
-        for weights, constant in map(Budget.terms, budgets)
+        (
+            {o.reward: float(weight) for o, weight in budget.excess.weights.items()},
+            float(budget.excess.constant),
+        )
+        for budget in budgets
     ]
     objective = ({"deliveries": -1.0} if for_rate else {"aoe": 1.0}, 0.0)
     compare = len(mdp.transitions.indices) <= _MOST_COMPARED_TRANSITIONS
@@ -85,7 +90,7 @@ def scenario_case(
         problem,
         (SCENARIO_JOB, source, scenario.max_age is None, compare, objective, combinations),
         bool(is_stiff or (scenario.max_age is None and solution.lower > _STIFF_SLOTS)),
-        {budget.name: budget.cost(mdp).floats for budget in budgets},
+        {budget.name: budget.excess.by_row(mdp, "low").floats for budget in budgets},
         prices,
         flat.strategy(PolicyTable.from_baseline(flat.kernel, Baseline("wur"))).rows,
     )
@@ -99,7 +104,7 @@ def model_case(
     prices: Mapping[str, Fraction],
 ) -> Case:
     mdp, cost = model.mdp, model.cost
-    costs = {budget.name: budget.cost(mdp).floats for budget in budgets}
+    costs = {budget.name: budget.excess.by_row(mdp, "low").floats for budget in budgets}
     is_stiff = _settling_steps(parts, solution) > 10 * _STIFF_SLOTS
     # Storm's floating-point answer on a stiff model can be far off, with no word of it.
     exact = is_stiff and not budgets and mdp.states <= _STORM_EXACT_STATES

@@ -10,10 +10,10 @@ import numpy as np
 from gmpy2 import mpq
 
 from aoecheck.lp_solver.decomposition import Decomposition, Mixture
+from aoecheck.models.budgets import Budget
 from aoecheck.models.mdp.components import Components
 from aoecheck.models.mdp.mdp_policy import MdpPolicy
 from aoecheck.models.mdp.sparse import Mdp
-from aoecheck.models.objectives import Budget
 from aoecheck.solvers.markov import visits
 from aoecheck.solvers.policy_iteration import LeastAverage, least_average
 from aoecheck.support.decimals import round_down, round_up
@@ -62,7 +62,7 @@ class Setting:
     ) -> tuple[dict[str, Any], Achieved]:
         """Upper bounds on the strategy's objective and budgets, by name."""
         chain = Components.of(strategy.chain())
-        costs = {budget.name: budget.cost(chain.mdp, strict=True) for budget in budgets}
+        costs = {budget.name: budget.excess.by_row(chain.mdp, "high") for budget in budgets}
         costs[OBJECTIVE] = strategy.mixed(self.objective)
         bounds = {name: shifted_bound(chain, cost, -1) for name, cost in costs.items()}
         witnesses = {name: witness for name, (_, witness) in bounds.items()}
@@ -94,7 +94,9 @@ class _Search:
     def __init__(self, parts: Components, objective: Array, budgets: Sequence[Budget]) -> None:
         self.parts = parts
         self.latest: LeastAverage | None = None
-        self.costs = np.array([objective, *(budget.cost(parts.mdp).floats for budget in budgets)])
+        self.costs = np.array(
+            [objective, *(budget.excess.by_row(parts.mdp, "low").floats for budget in budgets)]
+        )
         self.strategies: list[MdpPolicy] = []
         self.averages: list[dict[str, float]] = []
         self.decomposition = Decomposition(self._best_policy, len(budgets))
@@ -137,7 +139,7 @@ def prove_with_budgets(
     }
     priced = setting.objective * feasible
     for budget in budgets:
-        priced += budget.cost(setting.parts.mdp) * prices[budget.name]
+        priced += budget.excess.by_row(setting.parts.mdp, "low") * prices[budget.name]
     least, witness = setting.bound(priced, feasible, search.latest)
     if not feasible:
         evidence = Evidence(witness, [], prices, "infeasible") if least > 0 else None
@@ -216,8 +218,8 @@ def nearest(parts: Components, budgets: Sequence[Budget]) -> dict[str, float]:
 def _best_use(parts: Components, budget: Budget, others: Sequence[Budget]) -> float | None:
     """A ratio is optimised by Dinkelbach's iteration: the limit becomes what was achieved."""
     budget, best = replace(budget, limit=Fraction(0)), None
-    for _ in range(_RATIO_ROUNDS if budget.per else 1):
-        search = _Search(parts, budget.cost(parts.mdp).floats, others)
+    for _ in range(_RATIO_ROUNDS if budget.objective.per else 1):
+        search = _Search(parts, budget.excess.by_row(parts.mdp, "low").floats, others)
         mixture = search.decomposition.optimum(np.zeros(len(others)))
         use = budget.use(search.mixed_averages(mixture)) if len(mixture.shares) else None
         if use is None or (best is not None and budget.sense * (best - use) < 1e-12):

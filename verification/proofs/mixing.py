@@ -13,7 +13,7 @@ from aoecheck.models.mdp.components import Components
 from aoecheck.models.mdp.graph import TRANSIENT
 from aoecheck.models.mdp.mdp_policy import MdpPolicy
 from aoecheck.models.mdp.sparse import Mdp
-from aoecheck.models.repeater.policy_table import Lottery
+from aoecheck.models.policy import Lottery
 from aoecheck.solvers.markov import System, visits
 from aoecheck.support.errors import SolverError
 from aoecheck.support.rationals import Array

@@ -6,9 +6,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+from aoecheck.models.budgets import Budget
 from aoecheck.models.mdp.components import Components
 from aoecheck.models.mdp.mdp_policy import MdpPolicy
-from aoecheck.models.objectives import Budget, with_budget_rewards
+from aoecheck.models.objectives import with_rewards
 from aoecheck.models.repeater.flat import Flat, flatten
 from aoecheck.models.repeater.size import Size, estimate
 from aoecheck.solvers.policy_iteration import LeastAverage
@@ -49,7 +50,7 @@ class _ScenarioSetting(Setting):
         self, strategy: MdpPolicy, budgets: Sequence[Budget]
     ) -> tuple[dict[str, Any], Achieved]:
         chain, policy = self.flat.under(strategy), self.flat.policy(strategy)
-        costs = {budget.name: budget.cost(chain.mdp, strict=True) for budget in budgets}
+        costs = {budget.name: budget.excess.by_row(chain.mdp, "high") for budget in budgets}
         bounds, witnesses, wait = {OBJECTIVE: math.inf}, {}, None
         if self.wait is None or not stuck_state(chain):
             wait = None if self.wait is None else waits(chain)[1]
@@ -79,10 +80,10 @@ def prove_scenario_budgets(
     scenario, top, has_tail = prover.scenario, prover.scenario.max_age, False
     if top is None:
         free = prover.uncapped_optimum(brief=True)
-        top = max([free.top, *(budget.age + 2 for budget in budgets if budget.age is not None)])
+        top = max([free.top, *(budget.objective.steady_aoe + 1 for budget in budgets)])
         has_tail = not (for_rate or free.infinite or allows_no_requests(budgets))
     while True:
-        flat = with_budget_rewards(flatten(prover.kernel, top), budgets)
+        flat = with_rewards(flatten(prover.kernel, top), [b.objective for b in budgets])
         parts, wait = Components.of(flat.mdp), waits(flat)[0] if has_tail else None
         if _fidelity_is_out_of_reach(flat, parts, budgets):
             return BudgetProof(
@@ -112,6 +113,8 @@ def _fidelity_is_out_of_reach(flat: Flat, parts: Components, budgets: list[Budge
     """Never delivering keeps any fidelity budget on paper, but is not what anyone asks for."""
     delivering = parts.inside & (flat.mdp.rewards["deliveries"].floats > 0)
     return any(
-        budget.per and delivering.any() and (budget.cost(flat.mdp)[delivering].exact > 0).all()
+        budget.objective.per
+        and delivering.any()
+        and (budget.excess.by_row(flat.mdp, "low")[delivering].exact > 0).all()
         for budget in budgets
     )

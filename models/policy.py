@@ -1,0 +1,61 @@
+"""What every policy offers, however it is stored."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass
+from fractions import Fraction
+from typing import Any
+
+Lottery = tuple[tuple[int, Fraction], ...]  # numbered actions with their probabilities
+Decision = str | dict[str, float]  # an action's name, or names with their chances
+
+
+@dataclass(frozen=True)
+class State:
+    """What a policy sees of a repeater at the start of a slot.
+
+    Attributes:
+        visible: for each link, whether it is visible.
+        segments: each held pair as (left, right, age), with nodes from 1 and the age in slots.
+        aoe: the Age of Entanglement, in slots.
+        actions: the names of the allowed actions.
+        slot: on a schedule, the slot's place in the loop, from 0.
+    """
+
+    visible: tuple[bool, ...]
+    segments: tuple[tuple[int, int, int], ...]
+    aoe: int
+    actions: tuple[str, ...] = ()
+    slot: int | None = None
+
+
+class Policy(ABC):
+    """What to do in each state."""
+
+    @abstractmethod
+    def __call__(self, state: Any) -> Decision:
+        """The action in a `State`, or for a model in a mapping of its variables' values."""
+
+    @property
+    @abstractmethod
+    def is_randomised(self) -> bool:
+        """Whether it draws its action in some state."""
+
+    @abstractmethod
+    def columns(self) -> list[str]:
+        """The columns of its table, which end with `probability`."""
+
+    @abstractmethod
+    def table(self) -> Iterator[list[object]]:
+        """The rows of its table: one for each action that it can take in a state."""
+
+    def to_rows(self) -> list[dict[str, object]]:
+        """Its table, for `pandas.DataFrame`."""
+        columns = self.columns()
+        return [dict(zip(columns, row, strict=True)) for row in self.table()]
+
+
+def decision(chances: dict[str, Fraction]) -> Decision:
+    if len(chances) == 1:
+        return next(iter(chances))
+    return {name: float(chance) for name, chance in chances.items()}
