@@ -1,0 +1,43 @@
+from types import SimpleNamespace
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import aoecheck
+from aoecheck.verification.baseline_values import TauSearch, baseline_values, best_wur
+from aoecheck.verification.proofs.prover import Prover
+from helpers import SMALL
+
+
+def every_tau(scenario):
+    return [aoecheck.evaluate(scenario, "wur", tau=t).value for t in range(scenario.cutoff + 1)]
+
+
+def test_a_short_cutoff_tries_every_tau():
+    values = every_tau(SMALL)
+    found = baseline_values(Prover(SMALL, 1e-6), tau=2)
+    assert found["wur-best"].value == pytest.approx(min(values))
+    assert found["wur-best"].tau == values.index(min(values))
+    assert found["wur-best"].search == "the best of every τ from 0 to 2"
+    assert (found["wur"].tau, found["greedy"].tau) == (2, None)
+
+
+@pytest.mark.parametrize("p_link", [0.02, 0.3])
+def test_a_long_cutoff_is_searched_and_says_so(p_link):
+    scenario = SMALL.replace(cutoff=20, p_link=p_link, max_age=None)
+    best = best_wur(Prover(scenario, 1e-6))
+    assert best.proof.value == pytest.approx(min(every_tau(scenario)), rel=1e-6)
+    assert best.tried < 16 and "not tried could be better" in best.search
+
+
+@given(st.integers(0, 1000), st.floats(0.01, 100))
+def test_any_single_dip_among_a_thousand_is_found_in_few_steps(dip, lean):
+    tried = []
+
+    def prove(tau):
+        tried.append(tau)
+        return SimpleNamespace(value=1 + max(dip - tau, lean * (tau - dip)))
+
+    assert TauSearch(prove, 1e-6).run(1000, 4)[0] == dip
+    assert len(tried) == len(set(tried)) <= 25
