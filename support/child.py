@@ -26,6 +26,7 @@ from aoecheck.support.limits import GIGABYTE, allowed_bytes, memory_limit
 _PR_SET_PDEATHSIG = 1
 _LIBRARY_ADDRESS_SPACE = 2 * GIGABYTE
 _LONGEST_TIMEOUT = 1e8
+_LOG_BYTES = 20_000
 _START = (
     "import pickle, sys; sys.path[:] = pickle.load(sys.stdin.buffer); "
     "from aoecheck.support.child import serve; serve(int(sys.argv[1]))"
@@ -44,6 +45,15 @@ class Outcome:
     rejection: InputError | None = None
 
 
+@dataclass(frozen=True)
+class _Ending:
+    """The last thing that a child sends, unless it is killed first."""
+
+    seconds: float
+    failure: str = ""
+    rejection: InputError | None = None
+
+
 class Job:
     """Runs a generator function in a child process. Leaving the `with` block kills it.
 
@@ -57,11 +67,13 @@ class Job:
 
     def __enter__(self) -> Self:
         self._folder = tempfile.TemporaryDirectory(prefix="aoecheck-", ignore_cleanup_errors=True)
-        self._results, self._log = tempfile.TemporaryFile(), tempfile.TemporaryFile()
+        self._results = tempfile.TemporaryFile()
+        self._log = tempfile.TemporaryFile()
         with tempfile.TemporaryFile() as request:
             search_path = [str(Path(entry).absolute()) for entry in sys.path]
-            for part in (search_path, (self._timeout, allowed_bytes()), self._request):
-                pickle.dump(part, request)
+            pickle.dump(search_path, request)
+            pickle.dump((self._timeout, allowed_bytes()), request)
+            pickle.dump(self._request, request)
             request.seek(0)
             self._started = time.monotonic()
             self._process = subprocess.Popen(
@@ -95,26 +107,31 @@ class Job:
         code = self._process.poll()
         self._kill()
         results, ending = self._read_results()
-        self._log.seek(max(0, self._log.seek(0, os.SEEK_END) - 20_000))
-        log = self._log.read().decode(errors="replace")
+        log = self._end_of_log()
+        if ending is not None and ending.failure:
+            return Outcome(results, "error", ending.seconds, ending.failure, log, ending.rejection)
         if ending is not None:
-            seconds, detail, rejection = ending
-            return Outcome(results, "error" if detail else "ok", seconds, detail, log, rejection)
+            return Outcome(results, "ok", ending.seconds, log=log)
         seconds = min(time.monotonic() - self._started, limit)
         if code is None or code == -signal.SIGALRM:
             return Outcome(results, "timeout", seconds, f"gave up after {seconds:.3g} s", log)
         cause = signal.strsignal(-code) if code < 0 else f"exit status {code}"
         return Outcome(results, "error", seconds, f"the process crashed ({cause})", log)
 
-    def _read_results(self) -> tuple[list[Any], Any]:
+    def _end_of_log(self) -> str:
+        length = self._log.seek(0, os.SEEK_END)
+        self._log.seek(max(0, length - _LOG_BYTES))
+        return self._log.read().decode(errors="replace")
+
+    def _read_results(self) -> tuple[list[Any], _Ending | None]:
         self._results.seek(0)
         results: list[Any] = []
         with suppress(EOFError, pickle.UnpicklingError):
             while True:
-                is_last, payload = pickle.load(self._results)
-                if is_last:
-                    return results, payload
-                results.append(payload)
+                message = pickle.load(self._results)
+                if isinstance(message, _Ending):
+                    return results, message
+                results.append(message)
         return results, None
 
 
@@ -127,30 +144,32 @@ def batch_job(requests: Iterable[tuple[Any, ...]]) -> Iterator[Outcome]:
     """Several jobs in one process, which saves starting one for each."""
     for work, *arguments in requests:
         started = time.monotonic()
-        yield Outcome(
-            list(pkgutil.resolve_name(work)(*arguments)), "ok", time.monotonic() - started
-        )
+        results = list(pkgutil.resolve_name(work)(*arguments))
+        yield Outcome(results, "ok", time.monotonic() - started)
 
 
 def serve(descriptor: int) -> None:
     """The child's side."""
     timeout, max_bytes = pickle.load(sys.stdin.buffer)
     _confine(timeout, max_bytes)
-    started, detail, rejection = time.monotonic(), "", None
+    started = time.monotonic()
+    failure = ""
+    rejection = None
     with os.fdopen(descriptor, "wb") as channel:
         try:
             work, arguments = pickle.load(sys.stdin.buffer)
             with memory_limit(max_bytes / GIGABYTE):
                 for result in pkgutil.resolve_name(work)(*arguments):
-                    pickle.dump((False, result), channel)
+                    pickle.dump(result, channel)
                     channel.flush()
         except MemoryError:
-            detail = "ran out of memory; lift the limit with `max_memory=GB`"
+            failure = "ran out of memory; lift the limit with `max_memory=GB`"
         except AoecheckError as error:
-            detail, rejection = str(error), error if isinstance(error, InputError) else None
+            failure = str(error)
+            rejection = error if isinstance(error, InputError) else None
         except Exception as error:
-            detail = f"{type(error).__name__}: {error}"
-        pickle.dump((True, (time.monotonic() - started, detail, rejection)), channel)
+            failure = f"{type(error).__name__}: {error}"
+        pickle.dump(_Ending(time.monotonic() - started, failure, rejection), channel)
     sys.stdout.flush()
     os._exit(0)  # Tearing down a large model takes seconds and gains nothing.
 
@@ -160,8 +179,11 @@ def _confine(timeout: float, max_bytes: int) -> None:
     signal.signal(signal.SIGALRM, signal.SIG_DFL)
     signal.setitimer(signal.ITIMER_REAL, timeout)
     resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
+    space = max_bytes + _LIBRARY_ADDRESS_SPACE
+    inherited, _ = resource.getrlimit(resource.RLIMIT_AS)
+    if inherited != resource.RLIM_INFINITY:
+        space = min(space, inherited)
     with suppress(ValueError, OSError, OverflowError):
-        space = max_bytes + _LIBRARY_ADDRESS_SPACE
         resource.setrlimit(resource.RLIMIT_AS, (space, space))
     with suppress(OSError):
         Path("/proc/self/oom_score_adj").write_text("1000")

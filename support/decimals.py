@@ -10,9 +10,10 @@ from typing import Any
 from aoecheck.support.errors import InputError, excerpt
 
 # The lengths are bounded because 1e-999999999 would take all memory as a fraction.
-_WRITTEN = re.compile(
-    r"[-+]?(\d{1,400}\.?\d{0,400}|\.\d{1,400})([eE][-+]?\d{1,3})?|[-+]?\d{1,400}/0*[1-9]\d{0,400}"
-)
+_DECIMAL = r"(\d{1,400}\.?\d{0,400}|\.\d{1,400})([eE][-+]?\d{1,3})?"
+_RATIO = r"\d{1,400}/0{0,400}[1-9]\d{0,400}"
+_WRITTEN = re.compile(rf"[-+]?({_DECIMAL}|{_RATIO})")
+_LARGEST = 10**300  # so that every number is also a float
 
 
 def exact_number(value: object, place: str) -> Fraction:
@@ -21,8 +22,8 @@ def exact_number(value: object, place: str) -> Fraction:
         return Fraction(int(value.numerator), int(value.denominator))
     if isinstance(value, str | Decimal | numbers.Real):
         text = str(value).strip().replace("−", "-")
-        if _WRITTEN.fullmatch(text) and abs(number := Fraction(text)) < 10**300:
-            return number
+        if _WRITTEN.fullmatch(text) and abs(Fraction(text)) < _LARGEST:
+            return Fraction(text)
     raise InputError(f"{place}: {excerpt(value)} is not a number. Write one such as 0.3 or 1e-5.")
 
 
@@ -58,7 +59,8 @@ def round_down(number: Any) -> float:
     """The nearest float that is at most `number`, both as a binary value and as printed."""
     if abs(number) == math.inf:
         return float(number)
-    exact = Fraction(*map(int, number.as_integer_ratio()))
+    numerator, denominator = number.as_integer_ratio()
+    exact = Fraction(int(numerator), int(denominator))
     result = float(exact)
     while max(Fraction(result), Fraction(repr(result))) > exact:
         result = math.nextafter(result, -math.inf)
@@ -66,4 +68,5 @@ def round_down(number: Any) -> float:
 
 
 def round_up(number: Any) -> float:
+    """Likewise, at least `number`. Subtracting from 0.0 gives no negative zero."""
     return 0.0 - round_down(-number)

@@ -1,14 +1,26 @@
-"""What all results share: JSON, and one layout for the terminal and the notebook."""
+"""What all results share: JSON, one layout for the terminal and the notebook, and `plot()`."""
 
 import dataclasses
 import html
 import math
+import pkgutil
+import re
 from collections.abc import Mapping, Sequence
 from decimal import ROUND_CEILING, ROUND_FLOOR, Context, Decimal
 from fractions import Fraction
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+from aoecheck.support.errors import InputError, excerpt, suggestion
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 NOT_IN_JSON = {"json": False}
+# Each unit of time with its length in seconds, shortest first.
+TIME_UNITS = {"µs": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "hours": 3600.0, "days": 86400.0}
+_BOUND_DIGITS = 12
+_SMALL_NUMBER = re.compile(r"-?\d[\d.]*e-\d+")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -22,17 +34,34 @@ class Section:
     def as_text(self) -> str:
         rows = [self.header, *self.rows] if self.header else self.rows
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        lines = ["  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
-        return "\n".join([self.title, *lines])
+        lines = [self.title]
+        for row in rows:
+            cells = (cell.ljust(width) for cell, width in zip(row, widths, strict=True))
+            lines.append("  " + "  ".join(cells).rstrip())
+        return "\n".join(lines)
 
     def as_html(self) -> str:
-        def line(tag: str, row: Sequence[str]) -> str:
-            cells = (f'<{tag} style="text-align:left">{html.escape(c)}</{tag}>' for c in row)
-            return f"<tr>{''.join(cells)}</tr>"
+        """Each cell carries its column's name, so that a narrow page can stack the cells."""
+        head = ""
+        if self.header:
+            names = "".join(_html_cell("th", name) for name in self.header)
+            head = f"<thead><tr>{names}</tr></thead>"
+        body = ""
+        for row in self.rows:
+            labels = self.header or ["" for _ in row]
+            cells = (_html_cell("td", *pair) for pair in zip(row, labels, strict=True))
+            body += f"<tr>{''.join(cells)}</tr>"
+        return f"<h4>{html.escape(self.title)}</h4><table>{head}<tbody>{body}</tbody></table>"
 
-        head = line("th", self.header) if self.header else ""
-        body = "".join(line("td", row) for row in self.rows)
-        return f"<h4>{html.escape(self.title)}</h4><table>{head}{body}</table>"
+
+def _html_cell(tag: str, text: str, label: str = "") -> str:
+    attribute = f' data-label="{html.escape(label)}"' if label else ""
+    return f'<{tag} style="text-align:left"{attribute}>{html_text(text)}</{tag}>'
+
+
+def html_text(text: str) -> str:
+    """Escaped, and with no line break inside a number such as 1e-06."""
+    return _SMALL_NUMBER.sub(r'<span style="white-space:nowrap">\g<0></span>', html.escape(text))
 
 
 class Result:
@@ -56,7 +85,51 @@ class Result:
 
     def _all_sections(self) -> list[Section]:
         warnings = [[warning] for warning in getattr(self, "warnings", ())]
-        return self._sections() + ([Section("Warnings", warnings)] if warnings else [])
+        if warnings:
+            return [*self._sections(), Section("Warnings", warnings)]
+        return self._sections()
+
+
+class Pictured(Result):
+    """A result that can be drawn.
+
+    It names its painters in `_pictures` and imports none, so Matplotlib loads only for a plot.
+    A painter takes the result and an `Axes` or None, and returns the `Figure`.
+    """
+
+    def _pictures(self) -> Mapping[str, str]:
+        """By name, the usual one first: "module:function", with the module in studies/plots."""
+        raise NotImplementedError
+
+    @property
+    def pictures(self) -> tuple[str, ...]:
+        """The names that `plot` takes."""
+        return tuple(self._pictures())
+
+    def plot(self, ax: "Axes | None" = None, *, picture: str | None = None) -> "Figure":
+        """Draw the result.
+
+        Args:
+            ax: Matplotlib axes to draw in, for a picture of one panel. By default a new figure.
+            picture: one of the names in `pictures`. By default the first.
+
+        Returns:
+            The Matplotlib figure. A notebook shows it, and its `savefig` writes it to a file.
+        """
+        painters = self._pictures()
+        if not painters:
+            raise InputError("this result has no picture. Print it to see what was found.")
+        name = next(iter(painters)) if picture is None else picture
+        if name not in painters:
+            hint = suggestion(str(name), painters)
+            raise InputError(f"`picture`: this result has none named {excerpt(name)}. {hint}")
+        if ax is not None and not hasattr(ax, "xaxis"):
+            raise InputError(
+                f"`ax`: {excerpt(ax)} is not a Matplotlib Axes. To choose a picture, name it with "
+                "`picture`; to write a file, call savefig on the figure."
+            )
+        paint = pkgutil.resolve_name(f"aoecheck.studies.plots.{painters[name]}")
+        return paint(self, ax)
 
 
 def _fields(instance: Any) -> dict[str, Any]:
@@ -84,7 +157,9 @@ def plain(value: Any) -> Any:
     if isinstance(value, Fraction):
         # Decimal prints integers of any length, where str() stops at 4,300 digits.
         return f"{Decimal(value.numerator)}/{Decimal(value.denominator)}".removesuffix("/1")
-    return value if value is None or isinstance(value, str | int | float) else str(value)
+    if value is None or isinstance(value, str | int | float):
+        return value
+    return str(value)
 
 
 def number_text(value: float | None, digits: int = 10) -> str:
@@ -95,8 +170,29 @@ def number_text(value: float | None, digits: int = 10) -> str:
 
 def bounds_text(lower: float, upper: float) -> str:
     """Bounds rounded outwards, so that what is printed is still proved."""
-    ends = (
-        Context(prec=12, rounding=rounding).create_decimal(repr(float(bound)))
-        for bound, rounding in ((lower, ROUND_FLOOR), (upper, ROUND_CEILING))
-    )
-    return "[{:.12g}, {:.12g}]".format(*map(float, ends))
+    return f"[{_rounded_text(lower, ROUND_FLOOR)}, {_rounded_text(upper, ROUND_CEILING)}]"
+
+
+def _rounded_text(bound: float, rounding: str) -> str:
+    rounded = Context(prec=_BOUND_DIGITS, rounding=rounding).create_decimal(repr(float(bound)))
+    return f"{float(rounded):.{_BOUND_DIGITS}g}"
+
+
+def time_unit(seconds: float) -> str:
+    """The unit in `TIME_UNITS` in which people would say this length of time."""
+    if seconds == 0:
+        return "s"
+    for unit, length in reversed(TIME_UNITS.items()):
+        least = 2 * length if length > 1 else length  # 90 s reads better than 1.5 min.
+        if seconds >= least:
+            return unit
+    return "µs"
+
+
+def duration_text(seconds: float, digits: int = 3) -> str:
+    """Such as `12 ms` or `5.63 hours`."""
+    if seconds == math.inf:
+        return "infinite"
+    unit = time_unit(seconds)
+    amount = float(f"{seconds / TIME_UNITS[unit]:.{digits}g}")
+    return f"{amount:,.12g} {unit}"

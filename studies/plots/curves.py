@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.figure import Figure
 
-from aoecheck.studies.plots.figures import AOE_LABEL, POLICY_STYLES, as_label, new_axes
+from aoecheck.studies.plots.figures import AOE_LABEL, POLICY_STYLES, as_label, figure_of, new_axes
 from aoecheck.studies.sweeps.grid import cell_text
 
 _LOG_RATIO = 30
@@ -22,7 +22,9 @@ def policies_plot(
     """The optimum and the baselines against one key."""
     axes = new_axes(label, AOE_LABEL, title)
     for name, style in POLICY_STYLES.items():
-        fill = {} if name == "optimal" else {"markerfacecolor": "none"}
+        if name not in rows[0]:
+            continue
+        fill: dict[str, Any] = {} if name == "optimal" else {"markerfacecolor": "none"}
         size = 5 if len(rows) <= 30 else 0
         axes.plot(
             _axis(rows, key), _values(rows, name), label=name, markersize=size, **style, **fill
@@ -46,7 +48,7 @@ def sweep_plot(rows: Sequence[Mapping[str, Any]], keys: Sequence[str]) -> Figure
         )
         axes.grid(False)
         axes.figure.colorbar(mesh, label="Least average AoE (slots)")
-        return axes.figure
+        return figure_of(axes)
     axes = new_axes(keys[0], "Least average AoE (slots)")
     colours = colormaps["viridis"](np.linspace(0, 0.9, len(groups)))
     for number, ((name, curve), colour) in enumerate(zip(groups.items(), colours, strict=True)):
@@ -72,7 +74,7 @@ def frontier_plot(
     for name, point in baselines.items():
         if point["use"] is not None:
             axes.plot(
-                point["use"], point["value"], label=name, **POLICY_STYLES[name] | {"linestyle": ""}
+                point["use"], point["value"], label=name, **dict(POLICY_STYLES[name], linestyle="")
             )
     return _finished(axes)
 
@@ -99,4 +101,4 @@ def _finished(axes: Any) -> Figure:
     longest = max(map(len, axes.get_legend_handles_labels()[1]))
     columns = min(5, max(1, _LEGEND_CHARACTERS // (longest + 6)))
     axes.figure.legend(loc="outside lower center", ncols=columns, frameon=False, fontsize=8)
-    return axes.figure
+    return figure_of(axes)

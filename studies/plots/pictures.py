@@ -12,7 +12,7 @@ from aoecheck.models.repeater.naming import Action
 from aoecheck.models.repeater.policy_table import PolicyTable
 from aoecheck.models.repeater.reach import reachable
 from aoecheck.studies.distribution import Distribution
-from aoecheck.studies.plots.figures import COLOURS, as_label, new_axes, new_figure
+from aoecheck.studies.plots.figures import COLOURS, as_label, figure_of, new_axes, new_figure
 from aoecheck.studies.simulation import Simulation
 from aoecheck.support.errors import InputError
 from aoecheck.visibility.timeline import Passes
@@ -91,7 +91,7 @@ def distribution_plot(distribution: Distribution, quantiles: Mapping[str, float 
                 fontsize=8,
             )
     axes.set(yscale="log", ylim=(5e-4, 1.3), xlim=(0, 1.18 * ages[-1]))
-    return axes.figure
+    return figure_of(axes)
 
 
 def convergence_plot(histories: Mapping[str, tuple[float, ...]], title: str = "") -> Figure:
@@ -99,12 +99,15 @@ def convergence_plot(histories: Mapping[str, tuple[float, ...]], title: str = ""
     styles = ("-", "--", "-.", ":")
     for number, (label, history) in enumerate(histories.items()):
         spans = np.where(np.array(history) > 0, history, np.nan)
-        style = {"color": COLOURS[number % len(COLOURS)], "linestyle": styles[number % len(styles)]}
+        style: dict = {
+            "color": COLOURS[number % len(COLOURS)],
+            "linestyle": styles[number % len(styles)],
+        }
         axes.plot(np.arange(1, len(history) + 1), spans, label=label, **style)
     if any(span > 0 for history in histories.values() for span in history):
         axes.set_yscale("log")
     axes.legend(frameon=False, fontsize=8)
-    return axes.figure
+    return figure_of(axes)
 
 
 def course_plot(simulation: Simulation) -> Figure:
@@ -125,7 +128,7 @@ def course_plot(simulation: Simulation) -> Figure:
         axes.axhline(simulation.model_value, color=COLOURS[2], linestyle=":", label=label)
     axes.set_ylim(bottom=0)
     axes.figure.legend(loc="outside upper right", ncols=2, frameon=False, fontsize=8)
-    return axes.figure
+    return figure_of(axes)
 
 
 def passes_plot(passes: Passes) -> Figure:
@@ -149,4 +152,4 @@ def passes_plot(passes: Passes) -> Figure:
         range(len(rows)), [as_label(f"{name} ({len(spans)})") for name, spans in rows.items()]
     )
     axes.set(xlim=(0, float(last - first) / seconds), ylim=(len(rows) - 0.5, -0.5))
-    return axes.figure
+    return figure_of(axes)
