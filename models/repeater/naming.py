@@ -31,7 +31,7 @@ class Action(NamedTuple):
         if self.swaps:
             words += ["swap", *(str(node + 1) for node in self.swaps if links > 2)]
         if self.requests:
-            words += ["request", *(span_name(link, link + 1) for link in self.requests)]
+            words += ["request", *(span_name(link, link + 1, links) for link in self.requests)]
         return "_".join(words) or "wait"
 
     def code(self, links: int) -> int:
@@ -46,8 +46,10 @@ class Action(NamedTuple):
         )
 
 
-def span_name(left: int, right: int) -> str:
-    return f"{left + 1}{right + 1}"
+def span_name(left: int, right: int, links: int = 2) -> str:
+    """Such as `12`, or `9to10` in a chain with nodes of two digits."""
+    joint = "to" if links + 1 > 9 else ""
+    return f"{left + 1}{joint}{right + 1}"
 
 
 def held_spans(links: int) -> list[tuple[int, int]]:
@@ -57,5 +59,5 @@ def held_spans(links: int) -> list[tuple[int, int]]:
 
 def variable_names(links: int) -> list[str]:
     """The state's variables, in order: for two links `v12, v23, m12, m23, aoe`."""
-    visibility = [f"v{span_name(link, link + 1)}" for link in range(links)]
-    return [*visibility, *(f"m{span_name(*span)}" for span in held_spans(links)), "aoe"]
+    visibility = [f"v{span_name(link, link + 1, links)}" for link in range(links)]
+    return [*visibility, *(f"m{span_name(*span, links)}" for span in held_spans(links)), "aoe"]

@@ -1,19 +1,34 @@
 """The validated description of a repeater chain."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from fractions import Fraction
 from typing import Any, Self
 
-from aoecheck.support.decimals import positive_number, probability, whole_number, written
+from aoecheck.models.repeater.key_values import (
+    MOST_LINKS,
+    Chain,
+    joint_chain,
+    link_chains,
+    one_of,
+    probabilities,
+)
+from aoecheck.support.decimals import positive_number, whole_number, written
 from aoecheck.support.errors import InputError, excerpt, suggestion
 
-Chain = tuple[tuple[Fraction, ...], ...]
+__all__ = ["KEYS", "MOST_LINKS", "WORDS", "Chain", "Scenario", "default_scenario"]
 
-MOST_LINKS = 8
-# A row that floating point computed, such as [1 - 0.7, 0.7], misses 1 by about this much.
-_ROUNDING = Fraction(1, 10**15)
-_SMALLEST_PROBABILITY = Fraction(1, 10**18)
+# The keys whose value is a word, with the paper's first: it is the default.
+WORDS = {
+    "swaps": ("slotted", "instant"),
+    "swap_age": ("sum", "max"),
+    "requests": ("chosen", "always"),
+    "noise": ("exponential", "werner"),
+}
+# Left out of files and hashes, which therefore do not change when a key is added.
+_DEFAULTS = {key: words[0] for key, words in WORDS.items()} | {"link_fidelity": 1}
+_ONE_OR_ONE_EACH = ("p_link", "p_swap", "link_fidelity")
+_VISIBILITY_KEYS = ("visibility", "joint_visibility")
 
 
 @dataclass(frozen=True, init=False, repr=False)
@@ -23,12 +38,18 @@ class Scenario:
     Args:
         p_link: the chance that a request succeeds; one number, or one per link.
         p_swap: the chance that a swap succeeds; one number, or one per repeater.
-        cutoff: the oldest age at which a link is still held.
-        max_age: the cap on the AoE, or None for no cap.
-        visibility: one 2 x 2 matrix per link; rows are from, 0 is hidden and 1 is visible.
+        cutoff: in slots, the oldest age at which a link is still held.
+        max_age: in slots, the cap on the AoE, or None for no cap.
+        visibility: for each link a 2 x 2 matrix (rows are from, 0 is hidden and 1 is visible), or
+            the chance that it is visible in any slot. One number stands for two such links.
         joint_visibility: instead, one matrix over the patterns 00, 01, 10, 11, first link first.
-        coherence_time: in slots; a pair delivered at age m has fidelity exp(-m / coherence_time).
-        slot_seconds: the length of a slot, to show results in seconds as well.
+        coherence_time: in slots, how long a held pair takes to decay by the factor e.
+        slot_seconds: the length of a slot in seconds, to show results in seconds as well.
+        swaps: "slotted" if a swap takes a slot, "instant" if it is made as its links arrive.
+        swap_age: "sum" or "max": the age of a joined segment, from those of its parts.
+        requests: "chosen" by the policy, or "always" made for every visible link that is free.
+        noise: "exponential" if the fidelity decays to 0, "werner" if it decays to 1/4.
+        link_fidelity: with Werner noise, that of a fresh link; one number, or one per link.
     """
 
     p_link: tuple[Fraction, ...]
@@ -39,6 +60,11 @@ class Scenario:
     joint_visibility: Chain | None
     coherence_time: Fraction | None
     slot_seconds: Fraction | None
+    swaps: str
+    swap_age: str
+    requests: str
+    noise: str
+    link_fidelity: tuple[Fraction, ...]
 
     def __init__(
         self,
@@ -50,28 +76,89 @@ class Scenario:
         joint_visibility: Any = None,
         coherence_time: Any = None,
         slot_seconds: Any = None,
+        swaps: str | None = "slotted",
+        swap_age: str | None = "sum",
+        requests: str | None = "chosen",
+        noise: str | None = "exponential",
+        link_fidelity: Any = 1,
     ) -> None:
         links, separate, joint = _visibility(visibility, joint_visibility)
-        values = {
-            "p_link": _probabilities(p_link, "p_link", links, "link"),
-            "p_swap": _probabilities(p_swap, "p_swap", links - 1, "repeater"),
-            "cutoff": whole_number(cutoff, "cutoff", 1),
+        if link_fidelity is None:
+            link_fidelity = 1
+        values: dict[str, object] = {
+            "p_link": probabilities(p_link, "p_link", links, "link"),
+            "p_swap": probabilities(p_swap, "p_swap", links - 1, "repeater"),
+            "cutoff": whole_number(cutoff, "cutoff", 0),
             "max_age": None if max_age is None else whole_number(max_age, "max_age", 1),
             "visibility": separate,
             "joint_visibility": joint,
+            "coherence_time": _optional_positive(coherence_time, "coherence_time"),
+            "slot_seconds": _optional_positive(slot_seconds, "slot_seconds"),
+            "swaps": one_of(swaps, "swaps", WORDS["swaps"]),
+            "swap_age": one_of(swap_age, "swap_age", WORDS["swap_age"]),
+            "requests": one_of(requests, "requests", WORDS["requests"]),
+            "noise": one_of(noise, "noise", WORDS["noise"]),
+            "link_fidelity": probabilities(link_fidelity, "link_fidelity", links, "link"),
         }
-        for key, value in (("coherence_time", coherence_time), ("slot_seconds", slot_seconds)):
-            values[key] = None if value is None else positive_number(value, key)
         for key, value in values.items():
             object.__setattr__(self, key, value)
+        self._require_meaning()
+
+    def _require_meaning(self) -> None:
+        if not self.instant:
+            remedy = "Add `swaps=instant`"
+            if self.cutoff == 0:
+                raise InputError(
+                    f"cutoff: 0 needs instant swaps, since a link is born at age 1 without them. "
+                    f"{remedy}, or use a whole number, 1 or more."
+                )
+            for key in ("swap_age", "requests"):
+                if (word := getattr(self, key)) != _DEFAULTS[key]:
+                    raise InputError(f'{key}: "{word}" needs instant swaps. {remedy}.')
+        if min(self.link_fidelity) < 1 and self.noise != "werner":
+            raise InputError("link_fidelity: it needs Werner noise. Add `noise=werner`.")
+        if min(self.link_fidelity) < Fraction(1, 4):
+            raise InputError(
+                f"link_fidelity: {float(min(self.link_fidelity))} is below 1/4, the fidelity of "
+                "pure noise. Use 0.25 to 1."
+            )
 
     @property
     def links(self) -> int:
+        """How many links the chain has: one fewer than its nodes."""
         return len(self.p_link)
+
+    @property
+    def instant(self) -> bool:
+        """Whether a swap is made in the slot in which its links arrive."""
+        return self.swaps == "instant"
+
+    @property
+    def fresh_age(self) -> int:
+        """The age of a link in the slot after its request."""
+        return 0 if self.instant else 1
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """What every result for this scenario should be read with."""
+        notes = []
+        has_fidelity = self.coherence_time is not None
+        if self.swap_age == "max" and has_fidelity and self.cutoff > 0:
+            notes.append(
+                'swap_age "max" understates the noise, which adds up along a chain: fidelities '
+                "and key rates are too high. `swap_age=sum` counts all of it."
+            )
+        if self.noise == "werner" and not has_fidelity:
+            notes.append("with no coherence_time, held pairs never decay.")
+        return tuple(notes)
 
     @classmethod
     def from_dict(cls, values: Mapping[str, Any]) -> Self:
-        """From the keys of a scenario file."""
+        """A scenario from the keys of its file.
+
+        Args:
+            values: the keys and their values, as the arguments of `Scenario`.
+        """
         for key in values:
             if key not in KEYS:
                 raise InputError(f"unknown key {excerpt(key)}. {suggestion(key, KEYS)}")
@@ -81,15 +168,22 @@ class Scenario:
         return cls(**values)
 
     def to_dict(self) -> dict[str, Any]:
-        """The keys of a scenario file, with values that read back exactly."""
-        values = {key: getattr(self, key) for key in KEYS if getattr(self, key) is not None}
-        for key in ("p_link", "p_swap"):
-            if len(set(values[key])) == 1:
-                values[key] = values[key][0]
-        return {key: _written(value) for key, value in values.items()}
+        """The keys of a scenario file, with values that read back exactly. No defaults."""
+        values = {}
+        for key in KEYS:
+            value = getattr(self, key)
+            if key in _ONE_OR_ONE_EACH and len(set(value)) == 1:
+                value = value[0]
+            if value is not None and value != _DEFAULTS.get(key):
+                values[key] = _written(value)
+        return values
 
     def replace(self, **changes: Any) -> Self:
-        """A copy with some keys changed. Either kind of visibility replaces the other."""
+        """A copy with some keys changed. Either kind of visibility replaces the other.
+
+        Args:
+            **changes: keys with their new values. None gives a key its default.
+        """
         values = self.to_dict()
         if any(changes.get(key) is not None for key in _VISIBILITY_KEYS):
             values = {key: value for key, value in values.items() if key not in _VISIBILITY_KEYS}
@@ -100,85 +194,33 @@ class Scenario:
 
 
 KEYS = tuple(field.name for field in fields(Scenario))
-_VISIBILITY_KEYS = ("visibility", "joint_visibility")
 
 
 def default_scenario() -> Scenario:
     """The paper's first scenario, at p_link 0.3, cutoff 5 and cap 30."""
-    sky = [[0.3, 0.7], [0.3, 0.7]]
-    return Scenario(p_link=0.3, p_swap=0.8, cutoff=5, max_age=30, visibility=[sky, sky])
+    return Scenario(p_link=0.3, p_swap=0.8, cutoff=5, max_age=30, visibility=0.7)
 
 
 def _written(value: Any) -> Any:
-    return [_written(item) for item in value] if isinstance(value, tuple) else written(value)
+    if isinstance(value, tuple):
+        return [_written(item) for item in value]
+    return value if isinstance(value, str) else written(value)
 
 
-def _as_list(value: Any) -> Sequence[Any] | None:
-    value = value.tolist() if hasattr(value, "tolist") else value
-    return value if isinstance(value, list | tuple) else None
+def _optional_positive(value: object, key: str) -> Fraction | None:
+    return None if value is None else positive_number(value, key)
 
 
-def _probability(value: Any, place: str) -> Fraction:
-    number = probability(value, place)
-    if 0 < min(number, 1 - number) < _SMALLEST_PROBABILITY:
-        # Products of such numbers would underflow, and the rounding allowance assumes none do.
-        raise InputError(
-            f"{place}: {excerpt(value)} is within 1e-18 of 0 or 1, which is too near to compute "
-            f"with. Write {round(number)}."
-        )
-    return number
-
-
-def _probabilities(value: Any, key: str, count: int, owner: str) -> tuple[Fraction, ...]:
-    items = _as_list(value)
-    if items is None:
-        return (_probability(value, key),) * count
-    if len(items) != count:
-        raise InputError(
-            f"{key}: {len(items)} numbers for {count} {owner}(s). "
-            f"Give one number, or one per {owner}."
-        )
-    return tuple(_probability(item, f"{key}, {owner} {i}") for i, item in enumerate(items, 1))
-
-
-def _visibility(separate: Any, joint: Any) -> tuple[int, tuple[Chain, ...] | None, Chain | None]:
+def _visibility(
+    separate: object, joint: object
+) -> tuple[int, tuple[Chain, ...] | None, Chain | None]:
+    """The number of links, and the two keys' values."""
     if (separate is None) == (joint is None):
         raise InputError(
-            "give exactly one of visibility and joint_visibility, such as: "
-            "visibility = [[[0.3, 0.7], [0.3, 0.7]], [[0.3, 0.7], [0.3, 0.7]]]"
+            "give exactly one of visibility and joint_visibility, such as: visibility = 0.7"
         )
     if joint is not None:
-        size = len(_as_list(joint) or ())
-        if size not in [2**links for links in range(2, MOST_LINKS + 1)]:
-            raise InputError(
-                f"joint_visibility: {size} rows. Give 4 for two links, 8 for three, and so on, "
-                f"up to {MOST_LINKS} links."
-            )
-        return size.bit_length() - 1, None, _chain(joint, "joint_visibility", size)
-    matrices = _as_list(separate) or ()
-    if not 2 <= len(matrices) <= MOST_LINKS:
-        raise InputError(
-            f"visibility: {len(matrices)} matrices. Give one 2 x 2 matrix per link, "
-            f"for 2 to {MOST_LINKS} links."
-        )
-    chains = tuple(_chain(m, f"visibility, link {i}", 2) for i, m in enumerate(matrices, 1))
+        chain = joint_chain(joint)
+        return len(chain).bit_length() - 1, None, chain
+    chains = link_chains(separate)
     return len(chains), chains, None
-
-
-def _chain(matrix: Any, place: str, size: int) -> Chain:
-    rows = [_as_list(row) or () for row in _as_list(matrix) or ()]
-    if [len(row) for row in rows] != [size] * size:
-        raise InputError(f"{place}: not a {size} x {size} matrix. Give {size} rows of {size}.")
-    return tuple(_row(row, f"{place}, row {i}") for i, row in enumerate(rows, 1))
-
-
-def _row(row: Sequence[Any], place: str) -> tuple[Fraction, ...]:
-    entries = [_probability(entry, place) for entry in row]
-    excess = sum(entries, Fraction(-1))
-    if abs(excess) > _ROUNDING:
-        raise InputError(
-            f"{place}: sums to {float(excess + 1)!r}, not 1. Correct an entry; "
-            'a fraction can be written as "1/3".'
-        )
-    entries[entries.index(max(entries))] -= excess
-    return tuple(entries)

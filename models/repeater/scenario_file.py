@@ -15,7 +15,11 @@ _MAX_MEGABYTES = 4
 
 
 def load(path: PathLike) -> Scenario:
-    """Read a scenario from its TOML file."""
+    """Read a scenario from its file.
+
+    Args:
+        path: the TOML file.
+    """
     text = read_text(path, _MAX_MEGABYTES).replace("\u00a0", " ")
     try:
         return Scenario.from_dict(tomllib.loads(text, parse_float=Decimal))
@@ -38,18 +42,22 @@ def _remedy(text: str, message: str) -> str:
         return f"Write the number in {excerpt(line)} with a decimal point, not a comma."
     if re.search(r"=\s*(none|null|inf)", line, re.IGNORECASE):
         return f"Leave out the line {excerpt(line)} to have no value."
+    if word := re.search(
+        r"=\s*['\"\u2018\u201c]?([A-Za-z][\w.-]*)['\"\u2019\u201d]?\s*(#|$)", line
+    ):
+        return f'Put the word in {excerpt(line)} in straight quotes: "{word[1]}".'
     return "Write one `key = value` per line, and start comments with #."
 
 
 def parse_value(text: str, place: str) -> Any:
-    """One value as a scenario file spells it, or None for `none`."""
+    """One value as a scenario file spells it, or None for `none`. A word needs no quotes."""
     if text.strip().lower() in ("none", "null"):
         return None
     try:
         return tomllib.loads(f"value = {text}", parse_float=Decimal)["value"]
     except (ValueError, RecursionError):
-        if re.fullmatch(r"\s*(\d+/\d+|\.\d+)\s*", text):
-            return text
+        if re.fullmatch(r"\s*(\d+/\d+|\.\d+|[A-Za-z]+)\s*", text):
+            return text.strip()
         raise InputError(
             f"{place}: cannot read {excerpt(text)}. Write a number with a decimal point (0.5), "
             "a list ([0.5, 0.4]) or none."

@@ -3,8 +3,10 @@
 from dataclasses import dataclass
 from functools import cache
 
+from aoecheck.models.repeater.key_values import MOST_LINKS, MOST_SIMULATED_LINKS
 from aoecheck.models.repeater.scenario import Scenario
 from aoecheck.models.repeater.sky import build_sky
+from aoecheck.support.errors import InputError
 from aoecheck.support.limits import allowed_bytes, require_memory
 
 # Peak bytes, measured and rounded up.
@@ -70,7 +72,17 @@ def _memories(links: int, cutoff: int, longest: int) -> int:
     )
 
 
+def require_solvable(scenario: Scenario) -> None:
+    """Refuse a chain that is too long for anything but a simulation."""
+    if scenario.links > MOST_LINKS:
+        raise InputError(
+            f"a chain of {scenario.links} links is too long to solve: at most {MOST_LINKS} links. "
+            f"`simulate` takes up to {MOST_SIMULATED_LINKS}."
+        )
+
+
 def estimate(scenario: Scenario) -> Size:
+    require_solvable(scenario)
     memories = _memories(scenario.links, scenario.cutoff, scenario.links - 1)
     sky = build_sky(scenario)
     transitions = int((sky.floats > 0).sum())
