@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from aoecheck.verification.checker.rules import Action, Memory, Pattern, Rules, state_name
+from aoecheck.verification.checker.rules import Action, Memory, Pattern, Rules
 from aoecheck.verification.checker.verdicts import Refuted
 
 MISSING = -math.inf
@@ -44,10 +44,10 @@ class Values:
 def lower_bound(rules: Rules, cost: Cost, values: Values, plan: Plan | None) -> tuple[Any, str]:
     """What the values prove of the long-run average from the start, for every policy or for
     `plan` alone; and the state at which that bound is set."""
-    start: Position = ((0,) * rules.n, ())
+    start: Position = ((0,) * rules.links, ())
     first, top, gain = values.first, values.top, values.gain
     if start not in values.bias or values.bias[start][-1] == MISSING:
-        raise Refuted(f"the witness has no value for the start, {state_name(*start, top)}")
+        raise Refuted(f"the witness has no value for the start, {rules.state_name(*start, top)}")
     by_aoe = np.array([cost.of_aoe(aoe) for aoe in range(first, top + 1)], dtype=object)
     slope = values.slope if cost.slope and rules.scenario.max_age is None else None
     next_bias = _expectation(rules, values, values.bias, slope)
@@ -67,7 +67,7 @@ def lower_bound(rules: Rules, cost: Cost, values: Values, plan: Plan | None) -> 
             def place(
                 index: Any, at: Position = position, rows: Any = layers, how: str = label
             ) -> str:
-                return f"{state_name(*at, first + rows[index])} under {how}"
+                return f"{rules.state_name(*at, first + rows[index])} under {how}"
 
             if residual.min() == MISSING:
                 raise Refuted(f"{place(residual.argmin())} leads to a state with no witness")
@@ -83,7 +83,7 @@ def lower_bound(rules: Rules, cost: Cost, values: Values, plan: Plan | None) -> 
                 after = sum(p * _next_slope(rules, slope, position, a) for a, p in lottery)
                 if not MISSING < slope.get(position, MISSING) <= cost.slope + after:
                     raise Refuted(f"the slope's inequality fails at {place(-1)}")
-    return (best, where) if gain is None else (gain[start][-1], state_name(*start, top))
+    return (best, where) if gain is None else (gain[start][-1], rules.state_name(*start, top))
 
 
 def _decisions(
@@ -98,10 +98,10 @@ def _decisions(
         covered, ages = ages[ages >= since], ages[ages < since]
         if len(covered):
             if not set(chances) <= set(allowed):
-                raise Refuted(f"a forbidden action at {state_name(*position, covered[0])}")
+                raise Refuted(f"a forbidden action at {rules.state_name(*position, covered[0])}")
             yield covered, [(allowed[name], p) for name, p in chances.items()], "/".join(chances)
     if len(ages):
-        raise Refuted(f"the policy has no action at {state_name(*position, ages[0])}")
+        raise Refuted(f"the policy has no action at {rules.state_name(*position, ages[0])}")
 
 
 def _expectation(
@@ -144,7 +144,7 @@ def _next_slope(rules: Rules, slope: Table, position: Position, action: Action) 
 def never_delivering(rules: Rules, plan: Plan | None, most_states: int) -> str | None:
     """A state that can be reached, and from which nothing is ever delivered again, if any."""
     top = max((since for runs in (plan or {}).values() for since, _ in runs), default=1)
-    start: tuple[Pattern, Memory, int] = ((0,) * rules.n, (), top)
+    start: tuple[Pattern, Memory, int] = ((0,) * rules.links, (), top)
     sources: dict[Any, list[Any]] = {start: []}
     pending, delivering = [start], []
     while pending:
@@ -160,4 +160,4 @@ def never_delivering(rules: Rules, plan: Plan | None, most_states: int) -> str |
                     sources.setdefault(target, []).append(state)
     while delivering:
         delivering += sources.pop(delivering.pop(), [])
-    return state_name(*min(sources)) if sources else None
+    return rules.state_name(*min(sources)) if sources else None

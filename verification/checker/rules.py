@@ -1,91 +1,154 @@
-"""The model, stated again and as plainly as possible. It shares no code with the solvers.
+"""The actions that a state allows, and every way in which a slot can go, with its exact chance."""
 
-Nodes are 0..n, and link i joins the nodes i and i + 1. A pattern has a 1 for each visible link.
-A memory is a sorted tuple of segments (left, right, age). An action is (swaps, requests).
-"""
-
-import functools
 import itertools
 import math
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
 
 from gmpy2 import mpq
 
 from aoecheck.models.repeater.scenario import Scenario
+from aoecheck.verification.checker import slot
+from aoecheck.verification.checker.slot import Segment
 
-Pattern = tuple[int, ...]
-Memory = tuple[tuple[int, int, int], ...]
-Action = tuple[tuple[int, ...], tuple[int, ...]]
+Rational = Any  # gmpy2's mpq, which comes with no type hints
+Pattern = tuple[int, ...]  # 1 for each visible link
+Memory = tuple[Segment, ...]
 
 
-def subsets(items: list[int]) -> Iterator[tuple[int, ...]]:
+class Action(NamedTuple):
+    swaps: tuple[int, ...]
+    requests: tuple[int, ...]  # with `always`, the visible links
+
+
+class Branch(NamedTuple):
+    """One way in which the swaps can go, before the links are attempted."""
+
+    chance: Rational
+    held: Memory
+    delivered: int  # the age, or slot.NOTHING
+    attempted: tuple[int, ...]
+
+
+class Outcome(NamedTuple):
+    """One way in which the whole slot can go."""
+
+    chance: Rational
+    memory: Memory
+    delivered: int  # the age, or slot.NOTHING
+    attempts: int
+
+
+def subsets(items: Sequence[int]) -> Iterator[tuple[int, ...]]:
     for size in range(len(items) + 1):
         yield from itertools.combinations(items, size)
 
 
+def lucks(tried: Sequence[int], chances: Sequence[Rational]) -> list[tuple[Rational, list[int]]]:
+    """Each set of the `tried` that can be the one to succeed, with the chance that it is."""
+    ways: list[tuple[Rational, list[int]]] = [(mpq(1), [])]
+    for item in tried:
+        success = chances[item]
+        wins = [(chance * success, [*won, item]) for chance, won in ways if success > 0]
+        losses = [(chance * (1 - success), won) for chance, won in ways if success < 1]
+        ways = wins + losses
+    return ways
+
+
 class Rules:
     def __init__(self, scenario: Scenario) -> None:
-        self.scenario, self.n = scenario, scenario.links
-        self.sky = functools.cache(self._sky)
-        self.slot = functools.cache(self._slot)
+        self.scenario = scenario
+        self.variant = slot.variant_of(scenario)
+        self.links = scenario.links
+        self.p_link = [mpq(chance) for chance in scenario.p_link]
+        self.p_swap = [mpq(chance) for chance in scenario.p_swap]
 
-    def _sky(self, now: Pattern) -> list[tuple[Any, Pattern]]:
-        """The next patterns, each with its probability."""
-        patterns = list(itertools.product((0, 1), repeat=self.n))
+    def sky(self, now: Pattern) -> list[tuple[Rational, Pattern]]:
+        """The patterns that can follow, each with its chance."""
+        patterns = list(itertools.product((0, 1), repeat=self.links))
         if self.scenario.joint_visibility is not None:
-            chances: list[Any] = list(self.scenario.joint_visibility[patterns.index(now)])
+            chances = [mpq(p) for p in self.scenario.joint_visibility[patterns.index(now)]]
         else:
-            rows = [matrix[now[i]] for i, matrix in enumerate(self.scenario.visibility or ())]
-            chances = [math.prod(row[then[i]] for i, row in enumerate(rows)) for then in patterns]
-        return [(mpq(p), then) for p, then in zip(chances, patterns, strict=True) if p > 0]
+            matrices = self.scenario.visibility or ()
+            rows = [
+                list(map(mpq, matrix[seen])) for matrix, seen in zip(matrices, now, strict=True)
+            ]
+            chances = [math.prod(factors) for factors in itertools.product(*rows)]
+        return [(p, then) for p, then in zip(chances, patterns, strict=True) if p > 0]
 
     def actions(self, visible: Pattern, memory: Memory) -> dict[str, Action]:
         """The allowed actions, by name."""
         found = {}
-        ready = {left for left, _, _ in memory} & {right for _, right, _ in memory}
-        for swaps in subsets(sorted(ready)):
-            swapped = [(left, right) for left, right, _ in memory if {left, right} & set(swaps)]
-            busy = {link for left, right in swapped for link in (left, right - 1)}
-            for requests in subsets([i for i in range(self.n) if visible[i] and i not in busy]):
-                words = ["swap"] * bool(swaps) + [str(j + 1) for j in swaps if self.n > 2]
-                words += ["request"] * bool(requests) + [f"{i + 1}{i + 2}" for i in requests]
-                found["_".join(words) or "wait"] = (swaps, requests)
+        for swaps in subsets(slot.ready_repeaters(memory)):
+            possible = slot.requestable(self.variant, visible, memory, swaps)
+            if self.variant.always:
+                found[self.action_name(swaps, ())] = Action(swaps, tuple(possible))
+                continue
+            for requests in subsets(possible):
+                found[self.action_name(swaps, requests)] = Action(swaps, requests)
         return found
 
-    def _slot(self, memory: Memory, action: Action) -> list[tuple[Any, Memory, int]]:
-        """The outcomes: probability, next memory, and the age delivered (0 for no delivery)."""
-        swaps, requests = action
-        starting_at = {left: (right, age) for left, right, age in memory}
-        kept = []
-        gambles = [(mpq(self.scenario.p_link[i]), (i, i + 1, 1)) for i in requests]
+    def branches(self, memory: Memory, action: Action) -> list[Branch]:
+        chances: dict[tuple[Memory, int], Rational] = {}
+        for chance, won in lucks([node - 1 for node in action.swaps], self.p_swap):
+            succeeds = [repeater in won for repeater in range(self.links - 1)]
+            held, delivered = slot.settle(self.variant, memory, *action, succeeds)
+            result = (tuple(held), delivered)
+            chances[result] = chances.get(result, 0) + chance
+        found = []
+        for (kept, delivered), chance in chances.items():
+            attempted = slot.attempted(self.variant, kept, action.requests)
+            found.append(Branch(chance, kept, delivered, tuple(attempted)))
+        return found
+
+    def outcomes(
+        self, memory: Memory, action: Action, p_link: Sequence[Rational] | None = None
+    ) -> list[Outcome]:
+        """Those with a chance above 0. `p_link` stands in for the scenario's, link by link."""
+        found = []
+        for chance, held, delivered, attempted in self.branches(memory, action):
+            for luck, won in lucks(attempted, p_link or self.p_link):
+                fresh = [slot.fresh_segment(self.variant, link) for link in won]
+                after = tuple(sorted([*held, *fresh]))
+                found.append(Outcome(chance * luck, after, delivered, len(attempted)))
+        return found
+
+    def slot(self, memory: Memory, action: Any) -> list[tuple[Rational, Memory, int]]:
+        """The outcomes as the chance, the next memory, and the next AoE (0 for no delivery)."""
+        return [
+            (chance, after, 0 if age == slot.NOTHING else slot.aoe_after(self.variant, age))
+            for chance, after, age, _ in self.outcomes(memory, Action(*action))
+        ]
+
+    def can_hold(self, memory: Memory) -> bool:
+        """Whether it is sorted, its ages are possible, and no qubit is used twice."""
+        youngest = 0 if self.variant.instant else 1
         for left, right, age in memory:
-            if left in swaps:
-                continue  # Part of a run that starts further left.
-            if right in swaps:
-                chance = mpq(1)
-                while right in swaps:
-                    chance *= mpq(self.scenario.p_swap[right - 1])
-                    right, age = starting_at[right][0], age + starting_at[right][1]
-                gambles.append((chance, (left, right, age)))
-            elif left not in requests and right - 1 not in requests:
-                kept.append((left, right, age + 1))
-        outcomes = []
-        for wins in itertools.product((True, False), repeat=len(gambles)):
-            chance, segments, delivered = mpq(1), list(kept), 0
-            for won, (p, segment) in zip(wins, gambles, strict=True):
-                chance *= p if won else 1 - p
-                if won and segment[:2] == (0, self.n):
-                    delivered = segment[2]
-                elif won:
-                    segments.append(segment)
-            if chance > 0:
-                held = tuple(sorted(s for s in segments if s[2] <= self.scenario.cutoff))
-                outcomes.append((chance, held, delivered))
-        return outcomes
+            inside = 0 <= left < right <= self.links and right - left < self.links
+            if not inside or not youngest <= age <= self.variant.cutoff:
+                return False
+        lefts = [left for left, _, _ in memory]
+        rights = {right for _, right, _ in memory}
+        return lefts == sorted(set(lefts)) and len(rights) == len(memory)
 
+    def action_name(self, swaps: Sequence[int], requests: Sequence[int]) -> str:
+        """Such as `swap_2_request_34`. Names count the nodes from 1."""
+        words = []
+        if swaps:
+            words.append("swap")
+        if self.links > 2:
+            words += [str(node + 1) for node in swaps]
+        if requests:
+            words += ["request", *(self._span(link, link + 1) for link in requests)]
+        return "_".join(words) or "wait"
 
-def state_name(pattern: Pattern, memory: Memory, aoe: int) -> str:
-    parts = [f"v{i + 1}{i + 2}={visible}" for i, visible in enumerate(pattern)]
-    parts += [f"m{left + 1}{right + 1}={age}" for left, right, age in memory] or ["empty"]
-    return f"state ({', '.join(parts)}, aoe={aoe})"
+    def state_name(self, pattern: Pattern, memory: Memory, aoe: int | None = None) -> str:
+        parts = [f"v{self._span(link, link + 1)}={seen}" for link, seen in enumerate(pattern)]
+        parts += [f"m{self._span(left, right)}={age}" for left, right, age in memory] or ["empty"]
+        if aoe is not None:
+            parts.append(f"aoe={aoe}")
+        return f"state ({', '.join(parts)})"
+
+    def _span(self, left: int, right: int) -> str:
+        joint = "to" if self.links >= 9 else ""
+        return f"{left + 1}{joint}{right + 1}"

@@ -22,7 +22,7 @@ from aoecheck.verification.checker.inequalities import (
     Values,
     lower_bound,
 )
-from aoecheck.verification.checker.rules import Rules, state_name
+from aoecheck.verification.checker.rules import Rules
 from aoecheck.verification.checker.verdicts import Refuted
 
 _BUDGETS = ("max_attempts", "min_rate", "min_fidelity", "max_violation")
@@ -52,10 +52,10 @@ class ScenarioSubject:
         pattern = tuple("01".index(digit) for digit in field(entry, "visible", str))
         memory = tuple((left, right, age) for left, right, age in field(entry, "memory", list))
         fits = all(
-            {type(left), type(right), type(age)} == {int} and 0 <= left < right <= self.rules.n
+            {type(left), type(right), type(age)} == {int} and 0 <= left < right <= self.rules.links
             for left, right, age in memory
         )
-        if not fits or len(pattern) != self.rules.n:
+        if not fits or len(pattern) != self.rules.links:
             raise Refuted(f"the state {excerpt(entry, 80)} is not one of this scenario's")
         return pattern, memory
 
@@ -78,7 +78,7 @@ class ScenarioSubject:
             if max([self.age + 1, *changes]) > values.top:
                 raise Refuted(f"the witness ends at the AoE {values.top}, before all is steady")
         elif values.top != self.scenario.max_age:
-            start = state_name((0,) * self.rules.n, (), self.scenario.max_age)
+            start = self.rules.state_name((0,) * self.rules.links, (), self.scenario.max_age)
             raise Refuted(f"the witness ends at the AoE {values.top}, and not at the {start}")
         cost = self._cost({name: sign * weight for name, weight in weights.items()})
         return [lower_bound(self.rules, cost, values, plan)]
