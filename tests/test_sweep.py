@@ -146,3 +146,21 @@ def test_a_dask_cluster_that_loses_a_worker():
         100,
     )
     assert result.rows[49]["optimal"] == pytest.approx(aoecheck.solve(SMALL).value)
+
+
+@pytest.mark.parametrize("dies", ["worker", "cluster"])
+def test_a_dask_cluster_that_loses_its_last_worker(monkeypatch, dies):
+    from distributed import LocalCluster
+
+    monkeypatch.setattr(workers, "_RETURN_SECONDS", 2)
+    options = {"n_workers": 1, "threads_per_worker": 1, "processes": False, "protocol": "tcp"}
+    with LocalCluster(host="127.0.0.1", dashboard_address=None, **options) as cluster:
+        results = workers.run_each(
+            lambda n: time.sleep(0.05) or n, range(400), None, cluster.scheduler_address
+        )
+        index, result = next(results)
+        cluster.scale(0) if dies == "worker" else cluster.close()
+        rest = dict(results)
+    lost = [error for error in rest.values() if isinstance(error, BaseException)]
+    assert index == result and len(rest) == 399 and len(lost) > 200
+    assert dies == "cluster" or "no worker left" in str(lost[-1])
