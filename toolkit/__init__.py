@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from aoecheck.api.explain_api import explain
     from aoecheck.api.export_api import Export, export
     from aoecheck.api.fit_api import fit
+    from aoecheck.api.init_api import init
     from aoecheck.api.inputs import load
     from aoecheck.api.query_api import QueryResults, query, structure
     from aoecheck.api.simulate_api import simulate
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
     from aoecheck.studies.frontier import Frontier
     from aoecheck.studies.paper.reproduction import Reproduction
     from aoecheck.studies.simulation import Simulation
+    from aoecheck.studies.starter import Starter
     from aoecheck.studies.sweeps.sweep import Sweep
     from aoecheck.support.errors import AoecheckError, InputError, SolverError
     from aoecheck.verification.results import Evaluation, Solution, Verification
@@ -32,6 +34,7 @@ if TYPE_CHECKING:
 _HOMES = {
     "api.check_api": ("CertificateCheck", "check"),
     "api.export_api": ("Export", "export"),
+    "api.init_api": ("init",),
     "api.inputs": ("load",),
     "api.query_api": ("QueryResults", "query", "structure"),
     "api.fit_api": ("fit",),
@@ -46,6 +49,7 @@ _HOMES = {
     "visibility.markov_fit": ("Fit",),
     "studies.frontier": ("Frontier",),
     "studies.paper.reproduction": ("Reproduction",),
+    "studies.starter": ("Starter",),
     "studies.sweeps.sweep": ("Sweep",),
     "verification.results": ("Evaluation", "Solution", "Verification"),
     "studies.simulation": ("Simulation",),
@@ -54,9 +58,9 @@ _HOMES = {
 __all__ = [
     "AoecheckError", "ArrayModel", "CertificateCheck", "Evaluation", "Explanation", "Export",
     "Fit", "Frontier", "InputError", "QueryResults", "Reproduction", "Scenario", "Simulation",
-    "Solution", "SolverError", "Structure", "Sweep", "Verification", "check", "evaluate",
-    "explain", "export", "fit", "frontier", "load", "paper", "query", "simulate", "solve",
-    "structure", "sweep", "verify",
+    "Solution", "SolverError", "Starter", "Structure", "Sweep", "Verification", "check",
+    "evaluate", "explain", "export", "fit", "frontier", "init", "load", "paper", "query",
+    "simulate", "solve", "structure", "sweep", "verify",
 ]  # fmt: skip
 
 

@@ -14,6 +14,7 @@ from aoecheck.commands import (
     evaluate_flags,
     explain_flags,
     fit_flags,
+    init_flags,
     model_flags,
     simulate_flags,
     solve_flags,
@@ -33,6 +34,7 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 for command in (
+    init_flags.init,
     solve_flags.verify,
     solve_flags.solve,
     evaluate_flags.evaluate,

@@ -1,0 +1,183 @@
+"""Commented scenario files to start from."""
+
+import json
+import shlex
+import textwrap
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from aoecheck.models.repeater.scenario import Scenario, default_scenario
+from aoecheck.support.display import Result, Section
+
+_WIDTH = 96
+# Each key with what it means, and a value to show if the scenario has none.
+_KEYS: dict[str, tuple[str, Any]] = {
+    "p_link": (
+        "The chance that a request gives a link an entangled pair: one number, or one per link.",
+        0.3,
+    ),
+    "p_swap": (
+        "The chance that a swap joins two pairs into one: one number, or one per repeater.",
+        0.8,
+    ),
+    "cutoff": ("The oldest age, in slots, at which the memory still holds a pair.", 5),
+    "max_age": (
+        "A cap on the Age of Entanglement (AoE), in slots. The AoE is the age by now of the "
+        "last pair delivered. A cap hides long waits; without this line there is none.",
+        30,
+    ),
+    "visibility": (
+        "When each link can be used, with one entry per link. An entry is the chance that the link "
+        "is visible in a slot, or a matrix of the chances from one slot to the next: [[stays "
+        "hidden, appears], [vanishes, stays visible]].",
+        [0.7, 0.7],
+    ),
+    "joint_visibility": (
+        "In place of visibility, for links that come and go together: one matrix over the patterns "
+        "00, 01, 10 and 11, where 10 has only the first link visible. `aoecheck fit` writes it.",
+        None,
+    ),
+    "schedule": (
+        "In place of visibility, a timetable of the actual passes. `aoecheck fit` writes it too.",
+        "sky.csv",
+    ),
+    "slot_seconds": ("The length of a slot, to have results in seconds as well.", 0.01),
+    "swaps": (
+        '"slotted" if a swap takes a slot; "instant" if it is made as its links arrive.',
+        "slotted",
+    ),
+    "swap_age": (
+        'With instant swaps, a joined pair\'s age: the "sum" or the "max" of its parts\' ages.',
+        "sum",
+    ),
+    "requests": (
+        'With instant swaps, whether requests are "chosen" by the policy or "always" made.',
+        "chosen",
+    ),
+    "coherence_time": ("The slots in which a held pair decays by the factor e.", 100),
+    "noise": (
+        '"exponential" if the fidelity decays to 0; "werner", which key rates need, if to 1/4.',
+        "exponential",
+    ),
+    "link_fidelity": ("With Werner noise, a fresh pair's fidelity: one, or one per link.", 1),
+}
+
+
+@dataclass(frozen=True)
+class Preset:
+    about: str
+    scenario: Scenario
+    commands: tuple[str, ...]  # worth running first, with {} for the file
+    sources: Mapping[str, str] = field(default_factory=dict)  # by key: where its value is from
+
+
+PRESETS = {
+    "paper": Preset(
+        "One satellite between two ground stations: the first scenario of E. T. Ceran, "
+        "arXiv:2602.23985.",
+        default_scenario(),
+        ("verify {}", "explain {}", "sweep {} --vary p_link=0.1:1:0.1 --plot sweep.png"),
+        dict.fromkeys(("cutoff", "max_age"), "The paper gives no value, so this one is ours."),
+    ),
+    "inesta": Preset(
+        "A chain of five nodes on the ground, with the rules of A. G. Iñesta, G. Vardoyan, "
+        "L. Scavuzzo and S. Wehner, arXiv:2207.06533. They minimise the delivery time.",
+        Scenario(
+            p_link=0.5,
+            p_swap=0.5,
+            cutoff=2,
+            visibility=[1, 1, 1, 1],
+            swaps="instant",
+            swap_age="max",
+            requests="always",
+        ),
+        ("verify {} --objective delivery-time", "explain {} --objective delivery-time"),
+        {"cutoff": "This is their t_cut.", "visibility": "A fibre is always there."},
+    ),
+    "low-orbit": Preset(
+        "One satellite in a low orbit, 500 km up, with a memory for each of two ground stations.",
+        Scenario(
+            p_link=0.016,
+            p_swap=0.5,
+            cutoff=20,
+            joint_visibility=[
+                ["0.999999613", "1.77e-7", "2.1e-7", 0],
+                ["3.7e-5", "0.9999344", 0, "2.86e-5"],
+                ["3.28e-5", 0, "0.9999426", "2.46e-5"],
+                [0, "2.49e-5", "2.35e-5", "0.9999516"],
+            ],
+            coherence_time=100,
+            slot_seconds=0.01,
+            noise="werner",
+            link_fidelity=0.98,
+        ),
+        ("solve {}", "solve {} --objective key-rate", "explain {} --objective key-rate"),
+        {
+            "p_link": (
+                "This is one mode at 30° of elevation, a loss of 18 dB, with the optics of "
+                "Wallnöfer et al.: 780 nm, a beam of half-angle 3 µrad, pointing to 1 µrad, "
+                "a telescope 1 m across, 0.8 through the air at the zenith, and 0.56 for the rest. "
+                "With n modes it is 1 - (1 - 0.016)^n."
+            ),
+            "p_swap": "A Bell measurement by linear optics succeeds half the time.",
+            "cutoff": "Here an older pair would give no key.",
+            "joint_visibility": (
+                "This one is of the satellite Micius, above 10° from Delingha and Lijiang for 14 "
+                "days. It holds for slots of 10 ms only."
+            ),
+            "slot_seconds": "A slot is at least one round trip of light: 3 to 11 ms.",
+            "coherence_time": "This memory of 1 s is an assumption: put in your own.",
+            "link_fidelity": "This too is an assumption.",
+        },
+    ),
+}
+
+
+@dataclass(frozen=True, repr=False, kw_only=True)
+class Starter(Result):
+    """A scenario file that `init` wrote.
+
+    Attributes:
+        output: the file's path.
+        preset: the name of the preset that it starts from.
+        scenario: what the file says.
+        commands: some commands to try on it.
+    """
+
+    output: str
+    preset: str
+    scenario: Scenario
+    commands: tuple[str, ...]
+
+    def _sections(self) -> list[Section]:
+        title = f"Wrote {self.output}, from the preset {self.preset}. Edit it, and then try:"
+        return [Section(title, [[command] for command in self.commands])]
+
+
+def first_commands(preset: Preset, path: str) -> tuple[str, ...]:
+    return tuple(f"aoecheck {command.format(shlex.quote(path))}" for command in preset.commands)
+
+
+def commented_text(preset: Preset, scenario: Scenario) -> str:
+    """The file of a scenario that may differ from the preset's. Unused keys are commented out."""
+    values = scenario.to_dict()
+    original = preset.scenario.to_dict()
+    blocks = [_comment(f"{preset.about} Time runs in slots, each long enough for one request.")]
+    for key, (meaning, example) in _KEYS.items():
+        if key in values:
+            source = preset.sources.get(key, "") if values[key] == original.get(key) else ""
+            blocks.append(f"{_comment(f'{meaning} {source}')}\n{_assignment(key, values[key])}")
+        elif example is not None:
+            blocks.append(f"{_comment(meaning)}\n# {_assignment(key, example)}")
+    return "\n\n".join(blocks) + "\n"
+
+
+def _comment(text: str) -> str:
+    return textwrap.fill(text.strip(), _WIDTH, initial_indent="# ", subsequent_indent="# ")
+
+
+def _assignment(key: str, value: Any) -> str:
+    if isinstance(value, list) and isinstance(value[0], list):
+        return "\n".join([f"{key} = [", *(f"  {json.dumps(row)}," for row in value), "]"])
+    return f"{key} = {json.dumps(value, ensure_ascii=False)}"
