@@ -1,5 +1,6 @@
 """The validated description of a repeater chain."""
 
+import os
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from fractions import Fraction
@@ -13,6 +14,8 @@ from aoecheck.models.repeater.key_values import (
     one_of,
     probabilities,
 )
+from aoecheck.models.repeater.schedule import Schedule
+from aoecheck.models.repeater.schedule_file import read_schedule
 from aoecheck.support.decimals import positive_number, whole_number, written
 from aoecheck.support.errors import InputError, excerpt, suggestion
 
@@ -28,7 +31,7 @@ WORDS = {
 # Left out of files and hashes, which therefore do not change when a key is added.
 _DEFAULTS = {key: words[0] for key, words in WORDS.items()} | {"link_fidelity": 1}
 _ONE_OR_ONE_EACH = ("p_link", "p_swap", "link_fidelity")
-_VISIBILITY_KEYS = ("visibility", "joint_visibility")
+_VISIBILITY_KEYS = ("visibility", "joint_visibility", "schedule")
 
 
 @dataclass(frozen=True, init=False, repr=False)
@@ -36,7 +39,8 @@ class Scenario:
     """A chain of two or more links. Probabilities are kept as exact fractions.
 
     Args:
-        p_link: the chance that a request succeeds; one number, or one per link.
+        p_link: the chance that a request succeeds; one number, or one per link. With a schedule
+            it multiplies the entries, and is 1 unless given.
         p_swap: the chance that a swap succeeds; one number, or one per repeater.
         cutoff: in slots, the oldest age at which a link is still held.
         max_age: in slots, the cap on the AoE, or None for no cap.
@@ -50,6 +54,8 @@ class Scenario:
         requests: "chosen" by the policy, or "always" made for every visible link that is free.
         noise: "exponential" if the fidelity decays to 0, "werner" if it decays to 1/4.
         link_fidelity: with Werner noise, that of a fresh link; one number, or one per link.
+        schedule: instead of a visibility, a timetable that is played as a loop: the path of its CSV
+            file, or its rows, such as [slots, p_12, p_23], each of which may end with a satellite.
     """
 
     p_link: tuple[Fraction, ...]
@@ -65,12 +71,13 @@ class Scenario:
     requests: str
     noise: str
     link_fidelity: tuple[Fraction, ...]
+    schedule: Schedule | None
 
     def __init__(
         self,
-        p_link: Any,
-        p_swap: Any,
-        cutoff: int,
+        p_link: Any = None,
+        p_swap: Any = None,
+        cutoff: int | None = None,
         max_age: int | None = None,
         visibility: Any = None,
         joint_visibility: Any = None,
@@ -81,8 +88,24 @@ class Scenario:
         requests: str | None = "chosen",
         noise: str | None = "exponential",
         link_fidelity: Any = 1,
+        schedule: Any = None,
     ) -> None:
-        links, separate, joint = _visibility(visibility, joint_visibility)
+        if p_link is None and schedule is not None:
+            p_link = 1
+        _require_given("p_link", p_link, 0.3)
+        _require_given("p_swap", p_swap, 0.8)
+        _require_given("cutoff", cutoff, 5)
+        if sum(sky is not None for sky in (visibility, joint_visibility, schedule)) != 1:
+            raise InputError(
+                "give exactly one of visibility, joint_visibility and schedule, such as: "
+                "visibility = 0.7"
+            )
+        timetable = None if schedule is None else _schedule(schedule)
+        if timetable is None:
+            links, separate, joint = _visibility(visibility, joint_visibility)
+        else:
+            links = timetable.links
+            separate = joint = None
         if link_fidelity is None:
             link_fidelity = 1
         values: dict[str, object] = {
@@ -99,6 +122,7 @@ class Scenario:
             "requests": one_of(requests, "requests", WORDS["requests"]),
             "noise": one_of(noise, "noise", WORDS["noise"]),
             "link_fidelity": probabilities(link_fidelity, "link_fidelity", links, "link"),
+            "schedule": timetable,
         }
         for key, value in values.items():
             object.__setattr__(self, key, value)
@@ -162,13 +186,17 @@ class Scenario:
         for key in values:
             if key not in KEYS:
                 raise InputError(f"unknown key {excerpt(key)}. {suggestion(key, KEYS)}")
-        for key, example in (("p_link", 0.3), ("p_swap", 0.8), ("cutoff", 5)):
-            if values.get(key) is None:
-                raise InputError(f"{key} is missing. Add a line such as: {key} = {example}")
         return cls(**values)
 
     def to_dict(self) -> dict[str, Any]:
         """The keys of a scenario file, with values that read back exactly. No defaults."""
+        values = self._settings()
+        if self.schedule is not None:
+            values["schedule"] = self.schedule.to_rows()
+        return values
+
+    def _settings(self) -> dict[str, Any]:
+        """As `to_dict`, but a schedule, which can be long, stays whole."""
         values = {}
         for key in KEYS:
             value = getattr(self, key)
@@ -179,18 +207,18 @@ class Scenario:
         return values
 
     def replace(self, **changes: Any) -> Self:
-        """A copy with some keys changed. Either kind of visibility replaces the other.
+        """A copy with some keys changed. A visibility or a schedule replaces the one it had.
 
         Args:
             **changes: keys with their new values. None gives a key its default.
         """
-        values = self.to_dict()
+        values = self._settings()
         if any(changes.get(key) is not None for key in _VISIBILITY_KEYS):
             values = {key: value for key, value in values.items() if key not in _VISIBILITY_KEYS}
         return self.from_dict(values | changes)
 
     def __repr__(self) -> str:
-        return f"Scenario({', '.join(f'{k}={v!r}' for k, v in self.to_dict().items())})"
+        return f"Scenario({', '.join(f'{k}={v!r}' for k, v in self._settings().items())})"
 
 
 KEYS = tuple(field.name for field in fields(Scenario))
@@ -204,7 +232,28 @@ def default_scenario() -> Scenario:
 def _written(value: Any) -> Any:
     if isinstance(value, tuple):
         return [_written(item) for item in value]
-    return value if isinstance(value, str) else written(value)
+    return value if isinstance(value, str | Schedule) else written(value)
+
+
+def _require_given(key: str, value: object, example: float) -> None:
+    if value is None:
+        raise InputError(f"{key} is missing. Add a line such as: {key} = {example}")
+
+
+def _schedule(value: Any) -> Schedule:
+    if isinstance(value, Schedule):
+        schedule = value
+    elif isinstance(value, str | os.PathLike):
+        schedule = read_schedule(value)
+    elif isinstance(value, list | tuple) or hasattr(value, "tolist"):
+        schedule = Schedule.from_rows(value)
+    else:
+        raise InputError(
+            f'schedule: {excerpt(value)} is neither a path nor rows. Write: schedule = "sky.csv"'
+        )
+    if schedule.links > MOST_LINKS:
+        raise InputError(f"schedule: has {schedule.links} links. Give at most {MOST_LINKS}.")
+    return schedule
 
 
 def _optional_positive(value: object, key: str) -> Fraction | None:
@@ -215,10 +264,6 @@ def _visibility(
     separate: object, joint: object
 ) -> tuple[int, tuple[Chain, ...] | None, Chain | None]:
     """The number of links, and the two keys' values."""
-    if (separate is None) == (joint is None):
-        raise InputError(
-            "give exactly one of visibility and joint_visibility, such as: visibility = 0.7"
-        )
     if joint is not None:
         chain = joint_chain(joint)
         return len(chain).bit_length() - 1, None, chain

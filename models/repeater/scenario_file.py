@@ -1,13 +1,16 @@
 """Scenarios as TOML files, and single values in the same syntax."""
 
 import json
+import os
 import re
 import tomllib
 from collections.abc import Mapping
 from decimal import Decimal
+from pathlib import Path
 from typing import Any
 
 from aoecheck.models.repeater.scenario import Scenario
+from aoecheck.models.repeater.schedule_file import read_schedule
 from aoecheck.support.errors import InputError, excerpt
 from aoecheck.support.files import PathLike, read_text
 
@@ -22,11 +25,15 @@ def load(path: PathLike) -> Scenario:
     """
     text = read_text(path, _MAX_MEGABYTES).replace("\u00a0", " ")
     try:
-        return Scenario.from_dict(tomllib.loads(text, parse_float=Decimal))
-    except InputError as error:
-        raise InputError(f"{path}{_line_of_key(text, str(error))}: {error}") from None
+        values = tomllib.loads(text, parse_float=Decimal)
     except (ValueError, RecursionError) as error:
         raise InputError(f"{path}: not valid TOML: {error}. {_remedy(text, str(error))}") from None
+    if isinstance(values.get("schedule"), str):
+        values["schedule"] = read_schedule(Path(path).parent / values["schedule"])
+    try:
+        return Scenario.from_dict(values)
+    except InputError as error:
+        raise InputError(f"{path}{_line_of_key(text, str(error))}: {error}") from None
 
 
 def _line_of_key(text: str, message: str) -> str:
@@ -43,20 +50,20 @@ def _remedy(text: str, message: str) -> str:
     if re.search(r"=\s*(none|null|inf)", line, re.IGNORECASE):
         return f"Leave out the line {excerpt(line)} to have no value."
     if word := re.search(
-        r"=\s*['\"\u2018\u201c]?([A-Za-z][\w.-]*)['\"\u2019\u201d]?\s*(#|$)", line
+        r"=\s*['\"\u2018\u201c]?([A-Za-z][\w./-]*)['\"\u2019\u201d]?\s*(#|$)", line
     ):
         return f'Put the word in {excerpt(line)} in straight quotes: "{word[1]}".'
     return "Write one `key = value` per line, and start comments with #."
 
 
 def parse_value(text: str, place: str) -> Any:
-    """One value as a scenario file spells it, or None for `none`. A word needs no quotes."""
+    """One value as a scenario file spells it, or None for `none`. Text needs no quotes."""
     if text.strip().lower() in ("none", "null"):
         return None
     try:
         return tomllib.loads(f"value = {text}", parse_float=Decimal)["value"]
     except (ValueError, RecursionError):
-        if re.fullmatch(r"\s*(\d+/\d+|\.\d+|[A-Za-z]+)\s*", text):
+        if re.fullmatch(r"\s*(\d+/\d+|\.\d+|[A-Za-z]+)\s*", text) or _is_path(text):
             return text.strip()
         raise InputError(
             f"{place}: cannot read {excerpt(text)}. Write a number with a decimal point (0.5), "
@@ -64,13 +71,28 @@ def parse_value(text: str, place: str) -> Any:
         ) from None
 
 
-def scenario_text(scenario: Scenario, remarks: Mapping[str, str] | None = None) -> str:
-    """The scenario's TOML file, with an optional one-line comment beside each key."""
+def _is_path(text: str) -> bool:
+    has_suffix = re.search(r"\.[A-Za-z]{2,4}\s*$", text) is not None
+    return has_suffix or os.path.isfile(text.strip())  # noqa: PTH113 - Path raises on long names
+
+
+def scenario_text(
+    scenario: Scenario, remarks: Mapping[str, str] | None = None, schedule_path: str | None = None
+) -> str:
+    """The scenario's TOML file, with an optional one-line comment beside each key.
+
+    A schedule is written out row by row, unless `schedule_path` says where it is kept.
+    """
     lines = []
     for key, value in scenario.to_dict().items():
         remark = " ".join((remarks or {}).get(key, "").split())
         comment = f"  # {remark}" if remark else ""
-        if key.endswith("visibility"):
+        if key == "schedule" and schedule_path is not None:
+            lines.append(f"{key} = {json.dumps(schedule_path, ensure_ascii=False)}{comment}")
+        elif key == "schedule":
+            rows = (json.dumps([*row[:-1], row[-1] or ""], ensure_ascii=False) for row in value)
+            lines += [f"{key} = [{comment}", *(f"  {row}," for row in rows), "]"]
+        elif key.endswith("visibility"):
             lines += [f"{key} = [{comment}", *(f"  {json.dumps(row)}," for row in value), "]"]
         else:
             lines.append(f"{key} = {json.dumps(value)}{comment}")

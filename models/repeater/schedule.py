@@ -3,10 +3,11 @@
 import re
 from bisect import bisect_right
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from fractions import Fraction
 from functools import cached_property
 from itertools import accumulate
+from pathlib import Path
 from typing import Any, NamedTuple, Self
 
 from aoecheck.support.decimals import exact_number, probability, whole_number, written
@@ -47,6 +48,7 @@ class Schedule:
     """
 
     stretches: tuple[Stretch, ...]
+    path: Path | None = field(default=None, compare=False)  # the file that it was read from
 
     def __post_init__(self) -> None:
         if not 1 <= len(self.stretches) <= MOST_ROWS:

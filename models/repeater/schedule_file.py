@@ -1,6 +1,7 @@
 """Schedules as CSV files."""
 
 import re
+from pathlib import Path
 
 from aoecheck.models.repeater.schedule import MOST_ROWS, Schedule, stretch_of
 from aoecheck.support.errors import InputError, excerpt
@@ -31,7 +32,7 @@ def read_schedule(path: PathLike) -> Schedule:
         name = None if satellite is None else _name(cells[satellite])
         stretches.append(stretch_of(place, _count_text(cells[slots], place), entries, name))
     try:
-        return Schedule(tuple(stretches))
+        return Schedule(tuple(stretches), Path(path))
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 
