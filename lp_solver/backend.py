@@ -19,7 +19,8 @@ from aoecheck.support.rationals import Array
 DEFAULT_SOLVER = "HiGHS"
 _HIGHS_OPTIONS = {"small_matrix_value": 1e-12}  # Smaller entries are dropped without a word.
 _TIGHT = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
-_OPTIMAL, _INFEASIBLE = 1, -1
+_OPTIMAL = 1
+_INFEASIBLE = -1
 # PuLP 4 dropped the constructor from pairs for this function.
 _expression = getattr(pulp, "lpSum_vars_coefs", pulp.LpAffineExpression)
 
@@ -34,7 +35,8 @@ class _SquareHighs(pulp.HiGHS):
     """A square program with free variables has one basis. Naming it saves a pivot per row."""
 
     def callSolver(self, lp: Any, **options: Any) -> Any:
-        highs, basis = lp.solverModel, highspy.HighsBasis()
+        highs = lp.solverModel
+        basis = highspy.HighsBasis()
         basis.col_status = [highspy.HighsBasisStatus.kBasic] * highs.getNumCol()
         basis.row_status = [highspy.HighsBasisStatus.kLower] * highs.getNumRow()
         basis.alien = False
@@ -59,14 +61,28 @@ class Program:
 
 
 def solver_name(name: str) -> str:
-    """PuLP's own spelling of an installed solver's name."""
+    """PuLP's own spelling of the name of an installed solver that we can use."""
     if name.lower() == DEFAULT_SOLVER.lower():
         return DEFAULT_SOLVER
     installed = {found.lower(): found for found in pulp.listSolvers(onlyAvailable=True)}
     if name.lower() not in installed:
         hint = suggestion(name, installed.values())
         raise InputError(f"`lp_solver`: '{name}' is not an installed PuLP solver. {hint}")
-    return installed[name.lower()]
+    solver = installed[name.lower()]
+    _require_duals(solver)
+    return solver
+
+
+def _require_duals(solver: str) -> None:
+    """Some solvers give PuLP no duals, or only zeros. The least x with 2 x = 2 has the dual 1/2."""
+    with suppress(LpFailure, pulp.PulpSolverError):
+        _, duals = solve(Program(np.ones(1), csr_array([[2.0]]), np.array([2.0])), solver)
+        if abs(duals[0] - 0.5) < 1e-6:
+            return
+    raise InputError(
+        f"`lp_solver`: {solver} is unusable, since PuLP gets no duals (prices) from it, and our LP "
+        f"needs them. Choose another, such as {DEFAULT_SOLVER}."
+    )
 
 
 def solve(program: Program, solver: str | None = None) -> tuple[Array, Array]:
@@ -113,7 +129,8 @@ def _build(program: Program) -> tuple[Any, list[Any], Sequence[str]]:
     variables = [problem.add_variable(name, None if program.free else 0) for name in names]
     problem += _expression(list(zip(variables, program.cost.tolist(), strict=True)))
     terms = list(zip(map(variables.__getitem__, matrix.indices), matrix.data.tolist(), strict=True))
-    starts, equalities = matrix.indptr.tolist(), len(rows) - program.inequalities
+    starts = matrix.indptr.tolist()
+    equalities = len(rows) - program.inequalities
     for row, (name, right) in enumerate(zip(rows, program.right.tolist(), strict=True)):
         left = _expression(terms[starts[row] : starts[row + 1]] or [(variables[0], 0.0)])
         problem += (left == right if row < equalities else left <= right, name)

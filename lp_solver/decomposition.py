@@ -5,7 +5,7 @@ is also a tiny one over mixtures of policies, to which the best policy at the bu
 prices is added until it brings nothing.
 """
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,7 +15,6 @@ from aoecheck.lp_solver import backend
 from aoecheck.lp_solver.backend import LpFailure, Program
 from aoecheck.lp_solver.occupation import cost_with_wait
 from aoecheck.lp_solver.programs import whole_program
-from aoecheck.models.mdp.components import Components
 from aoecheck.models.problem import Answer, Problem
 from aoecheck.support.rationals import Array
 
@@ -29,17 +28,27 @@ class Mixture:
     shares: Array  # by column; empty if no mixture keeps the budgets
     prices: Array  # by budget, 0 or more; if none does, weights that show the conflict
 
+    @property
+    def is_feasible(self) -> bool:
+        return len(self.shares) > 0
+
 
 class Decomposition:
     """`best_policy(weights)` gives the averages (objective, then budgets) of a policy that
     minimises their weighted sum. Columns are numbered in the order of those calls."""
 
-    def __init__(self, best_policy: Callable[[Array], Array], budgets: int) -> None:
+    def __init__(
+        self, best_policy: Callable[[Array], Array], budgets: int, solver: str | None
+    ) -> None:
         self._best_policy = best_policy
-        self.columns = best_policy(np.eye(budgets + 1)[0])[None]
+        self._solver = solver
+        self.columns = np.empty((0, budgets + 1))
 
     def optimum(self, margins: Array) -> Mixture:
         """The best mixture that keeps each budget's average at or below -margin."""
+        if not len(self.columns):
+            objective_alone = np.eye(len(margins) + 1)[0]
+            self.columns = self._best_policy(objective_alone)[None]
         if (self.columns[0, 1:] <= -margins).all():
             return Mixture(np.ones(1), np.zeros(len(margins)))
         conflict, excess = self._generate(margins, seek_feasible=True)
@@ -52,7 +61,7 @@ class Decomposition:
             mixture, value = self._master(margins, seek_feasible)
             if (seek_feasible and value <= 0) or len(self.columns) >= _MOST_COLUMNS:
                 return mixture, value
-            weights = np.append(float(not seek_feasible), mixture.prices)
+            weights = np.append(0.0 if seek_feasible else 1.0, mixture.prices)
             known = self.columns
             self.columns = np.vstack([known, self._best_policy(weights)])
             noise = _ACCURACY * np.abs(self.columns[-1]) @ weights
@@ -60,12 +69,14 @@ class Decomposition:
                 return mixture, value
 
     def _master(self, margins: Array, seek_feasible: bool) -> tuple[Mixture, float]:
-        count, uses = len(self.columns), self.columns[:, 1:] + margins
+        count = len(self.columns)
+        uses = self.columns[:, 1:] + margins
         # Scaled by the nearest miss, not the widest, the solver's tolerance stays below a margin.
         scale = np.maximum(np.median(np.abs(uses), axis=0), 1e-6 * np.abs(uses).max(axis=0))
         scale[scale == 0] = 1.0
         matrix = np.vstack([np.ones(count), (uses / scale).T])
-        cost, size = self.columns[:, 0] - self.columns[0, 0], 1.0
+        cost = self.columns[:, 0] - self.columns[0, 0]
+        size = 1.0
         if seek_feasible:
             matrix = np.column_stack([matrix, np.append(0.0, -np.ones(len(margins)))])
             cost = np.append(np.zeros(count), 1.0)
@@ -73,31 +84,29 @@ class Decomposition:
             size = max(np.median(cost), 1e-6 * cost.max()) or 1.0
         right = np.eye(len(matrix))[0]
         solution, duals = backend.solve(
-            Program(cost / size, csr_array(matrix), right, len(margins))
+            Program(cost / size, csr_array(matrix), right, len(margins)), self._solver
         )
         shares = np.where(solution[:count] > 1e-15, solution[:count], 0.0)
         prices = np.maximum(-duals[1:], 0.0) * size / scale
         return Mixture(shares / shares.sum(), prices), float(cost @ solution)
 
 
-def budget_job(
-    problem: Problem, budgets: Mapping[str, Array], tolerance: float, solver: str | None
-) -> Iterator[Answer]:
+def solve_whole(problem: Problem, tolerance: float, solver: str | None) -> Answer:
     """The whole LP with one more row per budget, judged by its own residuals."""
     try:
         cost, error = cost_with_wait(problem, tolerance, solver)
-        program = whole_program(Components.of(problem.mdp), cost, budgets)
+        program = whole_program(problem.parts, cost, problem.budgets)
         solution, duals = backend.solve(program, solver)
     except LpFailure as failure:
-        yield Answer(failure.status, detail=str(failure))
-        return
-    value, residual = program.cost @ solution, program.matrix @ solution - program.right
-    residual[-len(budgets) :] = np.maximum(residual[-len(budgets) :], 0.0)
+        return Answer(failure.status, detail=str(failure))
+    value = program.cost @ solution
+    residual = program.matrix @ solution - program.right
+    budget_rows = slice(-len(problem.budgets), None)
+    residual[budget_rows] = np.maximum(residual[budget_rows], 0.0)
     reduced = program.cost - program.matrix.T @ duals
     error += np.abs(residual) @ np.abs(duals) + abs(value - program.right @ duals)
     error += max(-reduced.min(), 0.0) * np.abs(solution).sum() + 1e-12 * np.abs(cost).max()
     error += np.maximum(-solution, 0.0) @ np.abs(reduced)
     if error <= tolerance * max(abs(value), 1e-3 * np.abs(cost).max()):
-        yield Answer("ok", np.array([value]), 2 * error)
-    else:
-        yield Answer("inaccurate", detail=f"its residuals leave an error of up to {error:.2g}")
+        return Answer("ok", np.array([value]), 2 * error)
+    return Answer("inaccurate", detail=f"its residuals leave an error of up to {error:.2g}")

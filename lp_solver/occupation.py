@@ -5,8 +5,6 @@ price, occupied or not; then each state's column of least reduced cost is swappe
 is negative. A second LP, of the same kind, chooses between several end components.
 """
 
-from collections.abc import Iterator
-
 import numpy as np
 from scipy.sparse import csr_array, diags_array, vstack
 
@@ -25,15 +23,12 @@ _MOST_ROUNDS = 500
 _REFINEMENTS = 2
 
 
-def occupation_job(
-    problem: Problem, start: Array | None, tolerance: float, solver: str | None
-) -> Iterator[Answer]:
-    """`start` has a row by state for the first master; never another method's answer."""
+def solve_by_columns(problem: Problem, tolerance: float, solver: str | None) -> Answer:
     try:
-        yield _Generation(problem.mdp, tolerance, solver).answer(problem, start)
+        return _Generation(problem.mdp, tolerance, solver).answer(problem)
     except LpFailure as failure:
         # The LP always has a solution, so a solver that finds none has lost it to rounding.
-        yield Answer("inaccurate", detail=str(failure))
+        return Answer("inaccurate", detail=str(failure))
 
 
 def cost_with_wait(problem: Problem, tolerance: float, solver: str | None) -> tuple[Array, float]:
@@ -48,21 +43,23 @@ def cost_with_wait(problem: Problem, tolerance: float, solver: str | None) -> tu
 
 class _Generation:
     def __init__(self, mdp: Mdp, tolerance: float, solver: str | None) -> None:
-        self._tolerance, self._solver = tolerance, solver
+        self._tolerance = tolerance
+        self._solver = solver
         self._accuracy = min(tolerance / 100, 1e-9)
         is_stiff = mdp.transitions.entries.floats.min() < _RARE
         self._number: type = np.longdouble if is_stiff else float
 
-    def answer(self, problem: Problem, start: Array | None) -> Answer:
+    def answer(self, problem: Problem) -> Answer:
         cost, error = cost_with_wait(problem, self._tolerance, self._solver)
-        parts = Components.of(problem.mdp)
+        parts = problem.parts
         inner_cost = cost[parts.inner_rows]
         rows = parts.inner.best_rows(inner_cost)
-        if start is not None:
-            given = start[parts.inner_states]
+        if problem.first_rows is not None:
+            given = problem.first_rows[parts.inner_states]
             rows = np.where(parts.inside[given], np.searchsorted(parts.inner_rows, given), rows)
         gains, bias, occupation, rows, inner_error = self._inside(parts, inner_cost, rows)
-        values, outer_rows = np.full(parts.outer.states, gains[0]), parts.outer.first_row[:-1]
+        values = np.full(parts.outer.states, gains[0])
+        outer_rows = parts.outer.first_row[:-1]
         error += inner_error
         if parts.count > 1:
             stopping = parts.stopping_costs(gains.astype(float))
@@ -88,14 +85,18 @@ class _Generation:
         scaled = matrix.astype(float) @ diags_array(stretch)
         solution: Array = np.zeros(len(cost), self._number)
         duals = np.zeros_like(solution)
-        missing, unmet = cost, right
+        missing = cost
+        unmet = right
         for _ in range(1 + _REFINEMENTS):
-            price, amount = np.abs(missing * stretch).max() or 1.0, np.abs(unmet).max() or 1.0
-            costs, sides = (missing * stretch / price).astype(float), (unmet / amount).astype(float)
+            price = np.abs(missing * stretch).max() or 1.0
+            amount = np.abs(unmet).max() or 1.0
+            costs = (missing * stretch / price).astype(float)
+            sides = (unmet / amount).astype(float)
             step, correction = backend.solve(Program(costs, scaled, sides, free=True), self._solver)
             solution += step * stretch * amount
             duals += correction * price
-            missing, unmet = cost - matrix.T @ duals, right - matrix @ solution
+            missing = cost - matrix.T @ duals
+            unmet = right - matrix @ solution
             noise = 8 * _rounding(duals) * (abs(matrix).T @ np.abs(duals) + np.abs(cost))
             if (np.abs(missing) <= noise + accuracy * abs(right @ duals) / right.sum()).all():
                 break
@@ -109,9 +110,11 @@ class _Generation:
         order = np.arange(chain.states)
         order[references] = chain.states + np.arange(len(references))
         blocks = [outflow(chain, self._number), membership(group, len(references))]
-        matrix, right = vstack(blocks, format="csr")[order], (order >= chain.states).astype(float)
+        matrix = vstack(blocks, format="csr")[order]
+        right = (order >= chain.states).astype(float)
         shares, duals = self._master(matrix, right, cost, self._accuracy)
-        gains, duals[references] = duals[references], 0.0
+        gains = duals[references]
+        duals[references] = 0.0
         return gains, duals, shares
 
     def _inside(
@@ -171,7 +174,8 @@ def _priced(
     """The columns to hold next, and how far the reduced costs are from proving optimality."""
     reduced = cost + mdp.drift(prices)
     noise = _rounding(prices) * (np.abs(cost) + mdp.drift_scale(prices))
-    best, margin = mdp.best_rows(reduced), 16 * noise + threshold
+    best = mdp.best_rows(reduced)
+    margin = 16 * noise + threshold
     enters = reduced[best] + margin[best] + margin[rows] < np.minimum(reduced[rows], 0.0)
     error = max((noise - reduced).max(), (noise + reduced)[rows].max())
     return np.where(enters, best, rows), float(error)

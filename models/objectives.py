@@ -52,6 +52,14 @@ class Objective:
         return f"{best} {self.description}"
 
     @property
+    def worse(self) -> str:
+        return "below" if self.maximise else "above"
+
+    def gap(self, value: float, optimum: float) -> float:
+        """How much worse than the optimum a value is."""
+        return max(optimum - value if self.maximise else value - optimum, 0.0)
+
+    @property
     def description(self) -> str:
         return self.unit if self.is_rate else f"{self.label}, in {self.unit}"
 
@@ -311,6 +319,12 @@ class Cost:
     @property
     def steady_aoe(self) -> int:
         return max((objective.steady_aoe for objective in self.weights), default=0)
+
+    def average(self, averages: Mapping[str, float]) -> float:
+        """From the averages of the rewards."""
+        weights = self.weights.items()
+        terms = (float(weight) * averages[each.reward] for each, weight in weights if weight)
+        return sum(terms, float(self.constant))
 
     def by_aoe(self, ages: Array) -> Array:
         """The part that the AoE at the start of a slot decides, in rationals."""

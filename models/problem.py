@@ -1,39 +1,77 @@
-"""The question put to Storm, the LP and RVI, and the form of their answers."""
+"""The question put to the independent methods, and the form of their answers."""
 
-from dataclasses import dataclass, field, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Literal
 
 import numpy as np
 
+from aoecheck.models.mdp.components import Components
 from aoecheck.models.mdp.sparse import Mdp
-from aoecheck.models.repeater.flat import Flat
-from aoecheck.support.child import Outcome
-from aoecheck.support.rationals import Array
+from aoecheck.models.objectives import Cost
+from aoecheck.support.rationals import Array, Rationals
 
-Status = Literal["ok", "timeout", "not_converged", "inaccurate", "infeasible", "error"]
+Status = Literal["ok", "timeout", "not_converged", "inaccurate", "infeasible", "error", "skipped"]
+
+
+@dataclass(frozen=True)
+class ProblemText:
+    """A problem in the PRISM language, for a method that builds its own MDP from the rules."""
+
+    prism: str
+    cost: Cost
+    budgets: Sequence[Cost]
+    total_price: float  # of the budgets
+    needs_wait: bool  # as for `Problem.waiting`
+    compare_transitions: bool  # whether the build is small enough to be sent back whole
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """Minimise the long-run average of `cost`, by row.
+    """Minimise the long-run average of `cost`, while that of each budget is at most 0.
 
     With `waiting` (see `Flat.waiting`) the AoE has no cap: each method first finds the least
     wait for a delivery by its own means, and then minimises `cost_with` that wait.
     """
 
     mdp: Mdp
-    cost: Array
+    cost: Array  # by row
     waiting: Mdp | None = None
+    exact_cost: Rationals | None = None  # by row, any wait included: what policies are judged by
+    budgets: Mapping[str, Array] = field(default_factory=dict)  # by row
+    prices: Mapping[str, float] = field(default_factory=dict)
+    text: ProblemText | None = None
+    first_rows: Array | None = None  # by state: a policy to start from; never a method's answer
+    is_stiff: bool = False  # whether iterative methods are unlikely to finish
+    least_sweeps: float = 0.0  # what they are known to need
 
-    @classmethod
-    def of_scenario(cls, flat: Flat) -> "Problem":
-        """As in the paper, a slot costs the AoE that follows it."""
-        waiting = None if flat.kernel.scenario.max_age else flat.waiting()
-        return cls(flat.mdp, flat.mdp.transitions @ flat.aoe.astype(float), waiting)
+    @cached_property
+    def parts(self) -> Components:
+        return Components.of(self.mdp)
+
+    @property
+    def transitions(self) -> int:
+        return len(self.mdp.transitions.indices)
+
+    @property
+    def priced_cost(self) -> Array:
+        """With the budgets priced in, which gives the same optimum without them."""
+        return self.cost + sum(self.prices[name] * cost for name, cost in self.budgets.items())
 
     def cost_with(self, wait: Array) -> Array:
-        owed = np.append(np.zeros(self.mdp.states - len(wait) + 1), wait[:-1] - 1)
+        below_top = np.zeros(self.mdp.states - len(wait) + 1)
+        owed = np.append(below_top, wait[:-1] - 1)
         return self.cost + self.mdp.transitions @ owed
+
+
+@dataclass(frozen=True)
+class Options:
+    """What a method is allowed."""
+
+    tolerance: float
+    seconds: float  # for each problem
+    lp_solver: str | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,18 +84,11 @@ class Answer:
     rows: Array | None = None  # by state: its policy
     seconds: float = 0.0
     detail: str = ""
+    solver: str | None = None  # the library that did the work, if users can choose it
+    build: Mdp | None = None  # what it made of `Problem.text`; `rows` are then of this
     # Within the end components, indexed as in `Components.inner`:
     gains: Array | None = None
     bias: Array | None = None
     cost: Array | None = None
     occupation: Array | None = None
     history: tuple[float, ...] = field(default=(), repr=False)
-
-
-def answer_of(outcome: Outcome) -> Answer:
-    """The answer that a child process gave, or else why it gave none."""
-    for result in outcome.results:
-        if isinstance(result, Answer):
-            return replace(result, seconds=outcome.seconds)
-    status: Status = "timeout" if outcome.status == "timeout" else "error"
-    return Answer(status, seconds=outcome.seconds, detail=outcome.detail)

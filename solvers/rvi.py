@@ -6,25 +6,28 @@ chooses between them.
 
 import math
 import time
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from aoecheck.models.mdp.components import Components
 from aoecheck.models.mdp.sparse import Mdp
-from aoecheck.models.problem import Answer, Problem, Status
+from aoecheck.models.problem import Answer, Options, Problem, Status
 from aoecheck.support.progress import progress
 from aoecheck.support.rationals import Array
 
 # The aperiodicity transform: a slot is played with this chance, and otherwise nothing moves.
 DAMPING = 0.8
 MOST_ITERATIONS = 1_000_000
+_SPARE_DIGITS = 1000
 _ROUNDING = 2.0**-49
 
 
 class _GaveUp(Exception):
     def __init__(self, status: Status, detail: str) -> None:
-        self.status, self.detail = status, detail
+        self.status = status
+        self.detail = detail
 
 
 @dataclass
@@ -42,6 +45,13 @@ class _Clock:
         if late or self.iterations >= self.most_iterations:
             detail = f"did not converge: {gap:.3g} apart after {self.iterations:,} iterations"
             raise _GaveUp("timeout" if late else "not_converged", detail)
+
+
+def rvi_job(problem: Problem, options: Options) -> Iterator[Answer]:
+    priced = replace(problem, cost=problem.priced_cost) if problem.budgets else problem
+    answer = relative_value_iteration(priced, options.tolerance / _SPARE_DIGITS, options.seconds)
+    # The priced cost's own best policy need not keep the budgets.
+    yield replace(answer, rows=None) if problem.budgets else answer
 
 
 def relative_value_iteration(
@@ -63,11 +73,12 @@ def relative_value_iteration(
 
 
 def _solve(problem: Problem, accuracy: float, damping: float, clock: _Clock) -> Answer:
-    cost, error = problem.cost, 0.0
+    cost = problem.cost
+    error = 0.0
     if problem.waiting is not None:
         wait, error = _least_wait(problem.waiting, accuracy, clock)
         cost = problem.cost_with(wait)
-    parts = Components.of(problem.mdp)
+    parts = problem.parts
     inner_cost = cost[parts.inner_rows]
     gains, bias, rows, inner_error = _inside(parts, inner_cost, accuracy, damping, clock)
     values, outer_rows, outer_error = _between(parts, gains, accuracy, clock)

@@ -5,10 +5,8 @@ from dataclasses import dataclass
 from aoecheck.studies.distribution import Distribution
 from aoecheck.studies.thresholds import DEFAULT_RULE, MOST_RULES, find_rules
 from aoecheck.support.display import Result, Section
-from aoecheck.verification.proofs.proof import Proof
-from aoecheck.verification.proofs.prover import Prover
-from aoecheck.verification.results import Bounds
-from aoecheck.verification.solve import bounds_of
+from aoecheck.verification.proofs.proof import Bounds, Proof
+from aoecheck.verification.proofs.scenario_prover import ScenarioProver
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
@@ -45,14 +43,14 @@ class Explanation(Result):
         ]
 
 
-def explain_policy(prover: Prover, proof: Proof) -> tuple[Explanation, Distribution]:
+def explain_policy(prover: ScenarioProver, proof: Proof) -> tuple[Explanation, Distribution]:
     occupation = proof.occupation()
     distribution = Distribution(proof.policy, occupation, proof.top)
     found = None if proof.infinite else find_rules(prover, proof, occupation)
     explanation = Explanation(
-        **vars(bounds_of(proof)),
+        **vars(proof.bounds),
         rules=found and (*(rule.text(prover.kernel) for rule in found[0]), DEFAULT_RULE),
-        rules_value=found and bounds_of(found[1]),
+        rules_value=found and found[1].bounds,
         quantiles=distribution.quantiles(),
         distribution=dict(
             zip(distribution.ages.tolist(), distribution.shares.tolist(), strict=True)

@@ -19,10 +19,11 @@ from aoecheck.models.repeater.policy_table import PolicyTable
 from aoecheck.support.display import Result, Section, number_text
 from aoecheck.support.errors import InputError, excerpt
 from aoecheck.support.progress import listening, progress
-from aoecheck.verification.budget_solving import solve_scenario_with_budgets
-from aoecheck.verification.proofs.budget_proof import nearest, occupation, reward_averages
-from aoecheck.verification.proofs.prover import Prover
-from aoecheck.verification.solve import baseline_bounds
+from aoecheck.verification.baseline_values import baseline_proof
+from aoecheck.verification.proofs.budget_proof import nearest
+from aoecheck.verification.proofs.mdp_pricing import MdpPricing, reward_averages
+from aoecheck.verification.proofs.scenario_prover import ScenarioProver
+from aoecheck.verification.solve import solve_with
 
 LABELS = {
     "max_attempts": "Link requests per slot, at most",
@@ -67,7 +68,7 @@ def parse_budget(text: str, limit: Any = 0) -> Budget:
 
 
 def trace_frontier(
-    prover: Prover, name: str, limits: Sequence[Any] | None, points: int, tau: int
+    prover: ScenarioProver, name: str, limits: Sequence[Any] | None, points: int, tau: int
 ) -> Frontier:
     budget = parse_budget(name)
     require_for_scenario([budget], prover.scenario)
@@ -83,7 +84,7 @@ def trace_frontier(
     for done, each in enumerate(budgets):
         progress("Tracing the frontier", done, len(budgets))
         with listening(None):
-            solution = solve_scenario_with_budgets(prover, [each], for_rate=False)[0]
+            solution = solve_with(prover, budgets=[each])[0]
         use, status = (
             solution.budgets[each.name],
             solution.verdict if solution.feasible else "infeasible",
@@ -102,7 +103,7 @@ def trace_frontier(
             warnings.setdefault(warning[:20], f"At {use.limit:g}: {warning}")
     baselines = {
         rule.name: {
-            "value": baseline_bounds(prover, rule).value,
+            "value": baseline_proof(prover, rule).bounds.value,
             "use": _use(flat, budget, PolicyTable.from_baseline(prover.kernel, rule)),
         }
         for rule in (Baseline(baseline, tau) for baseline in BASELINES)
@@ -118,13 +119,13 @@ def trace_frontier(
 
 
 def _use(flat: Flat, budget: Budget, policy: PolicyTable) -> float | None:
-    return budget.use(reward_averages(flat.mdp, occupation(flat.strategy(policy))))
+    return budget.use(reward_averages(flat.strategy(policy)))
 
 
 def _spread(flat: Flat, budget: Budget, optimal: PolicyTable, points: int) -> list[str]:
     """From just inside the tightest limit that can be met to the one that costs nothing."""
     loose = _use(flat, budget, optimal) or 0.0
-    tight = nearest(Components.of(flat.mdp), [budget]).get(budget.name, loose)
+    tight = nearest(MdpPricing(Components.of(flat.mdp)), [budget]).get(budget.name, loose)
     inset = 1 / points if budget.name == "max_attempts" else 1e-3
     limits = tight + (loose - tight) * np.linspace(inset, 1, points)
     return sorted({f"{max(limit, 0):.8g}" for limit in limits}, key=float)

@@ -12,8 +12,9 @@ from aoecheck.models.repeater.scenario_file import scenario_text
 from aoecheck.studies.distribution import Distribution
 from aoecheck.studies.plots.figures import data_uri
 from aoecheck.studies.plots.pictures import convergence_plot, distribution_plot, policy_plot
+from aoecheck.verification.proofs.model_prover import ModelProver
+from aoecheck.verification.proofs.prover import Prover, RepeaterProver
 from aoecheck.verification.results import Verification
-from aoecheck.verification.tasks import ScenarioTask, Task
 
 _PACKAGES = ("aoecheck", "stormpy", "pulp", "highspy", "networkx", "numpy", "scipy", "gmpy2")
 _MEANINGS = {
@@ -42,18 +43,19 @@ footer { margin-top: 2rem; font-size: 0.85rem }
 """
 
 
-def report_page(result: Verification, task: Task) -> str:
-    if isinstance(task, ScenarioTask):
-        subject = scenario_text(task.prover.scenario)
+def report_page(result: Verification, prover: Prover) -> str:
+    if isinstance(prover, RepeaterProver):
+        subject = scenario_text(prover.scenario)
     else:
+        assert isinstance(prover, ModelProver)
         subject = "\n".join(
-            f"{key}: {value}" for key, value in task.model.identity.items() if value
+            f"{key}: {value}" for key, value in prover.model.identity.items() if value
         )
     figures = "".join(
         f'<figure><img src="{data_uri(figure)}" width="{figure.get_figwidth() * 96:.0f}" '
         f'alt="{caption}">'
         f"<figcaption>{caption}</figcaption></figure>"
-        for figure, caption in _figures(result, task)
+        for figure, caption in _figures(result, prover)
     )
     versions = [f"Python {platform.python_version()}", *(f"{n} {version(n)}" for n in _PACKAGES)]
     return f"""<!doctype html>
@@ -70,14 +72,14 @@ def report_page(result: Verification, task: Task) -> str:
 """
 
 
-def _figures(result: Verification, task: Task) -> Iterator[tuple[Figure, str]]:
+def _figures(result: Verification, prover: Prover) -> Iterator[tuple[Figure, str]]:
     if (
-        isinstance(task, ScenarioTask)
+        isinstance(prover, RepeaterProver)
         and isinstance(result.policy, PolicyTable)
         and not result.infinite
     ):
-        proof = task.prover.value_of(result.policy)
-        if task.prover.scenario.links == 2:
+        proof = prover.value_of(result.policy)
+        if prover.scenario.links == 2:
             yield (
                 policy_plot(proof.policy, proof.top),
                 "The optimal action, by link ages, visibility and AoE.",

@@ -21,7 +21,7 @@ from aoecheck.models.repeater.policy_table import PolicyTable
 from aoecheck.support.rationals import Array
 from aoecheck.verification.checker.verdicts import is_closed
 from aoecheck.verification.proofs.proof import Proof
-from aoecheck.verification.proofs.prover import Prover
+from aoecheck.verification.proofs.scenario_prover import ScenarioProver
 
 MOST_RULES = 20
 DEFAULT_RULE = "otherwise: swap if possible, or else request each visible link that is empty"
@@ -66,7 +66,9 @@ def _within(name: str, ends: _Range) -> str:
     return f"{name} = {low}" if low == high else f"{low} <= {name} <= {high}"
 
 
-def find_rules(prover: Prover, proof: Proof, occupation: Array) -> tuple[list[Rule], Proof] | None:
+def find_rules(
+    prover: ScenarioProver, proof: Proof, occupation: Array
+) -> tuple[list[Rule], Proof] | None:
     """Rules, and the proof that they have the policy's value within the tolerance."""
     for rare in () if proof.policy.lotteries else _RARE:
         rules = list(_read_off(proof.policy, proof.top, occupation, rare))

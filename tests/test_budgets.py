@@ -215,7 +215,7 @@ def test_a_split_on_the_way_is_stationary():
         (["--max-attempts", -1], "0 or more"),
         (["--min-rate", "nan"], "not a number"),
         (["--at-most", "aoe=3"], "model files"),
-        (["--objective", "speed"], "aoe or rate"),
+        (["--objective", "speed"], "aoe, rate, key-rate"),
     ],
 )
 def test_bad_budgets(cli, flags, message):

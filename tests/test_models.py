@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from scipy.sparse import csr_matrix
 
 import aoecheck
-from aoecheck.lp_solver.occupation import occupation_job
+from aoecheck.lp_solver.occupation import solve_by_columns
 from aoecheck.models.problem import Problem
 from aoecheck.solvers.rvi import relative_value_iteration
 from helpers import (
@@ -88,7 +88,7 @@ def test_random_multichain_mdps_against_brute_force(mdp, maximise):
 
     inner = model._model
     problem = Problem(inner.mdp, inner.cost.floats)
-    answers = [relative_value_iteration(problem, 1e-9), *occupation_job(problem, None, 1e-6, None)]
+    answers = [relative_value_iteration(problem, 1e-9), solve_by_columns(problem, 1e-6, None)]
     for answer in answers:
         assert answer.values * (-1) ** maximise == pytest.approx(
             list(map(float, truth)), abs=answer.precision + 1e-15

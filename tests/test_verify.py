@@ -8,13 +8,10 @@ from hypothesis import given, settings
 
 import aoecheck
 from aoecheck.lp_solver import backend, occupation
-from aoecheck.models.problem import Problem
-from aoecheck.models.repeater.flat import flatten
-from aoecheck.models.repeater.kernel import build_kernel
+from aoecheck.solvers import rvi
 from aoecheck.solvers.rvi import relative_value_iteration
-from aoecheck.verification.cross_check import cases
-from aoecheck.verification.cross_check import side_by_side as cross_check
-from aoecheck.verification.proofs import renewal_proof
+from aoecheck.verification.proofs import flat_problems, renewal_proof
+from aoecheck.verification.solve import prover_for
 from helpers import ALWAYS, CASES, SMALL, scenario_of, scenarios
 
 STIFF = ("uncapped-slow-sky", "uncapped-orbit")
@@ -29,6 +26,7 @@ def test_all_three_methods_find_the_reference_value(name):
         assert method.policy_value == pytest.approx(report.value, rel=1e-6)
     assert all(check.passed for check in report.checks if check.name != "certificate")
     values = {policy: bounds.value for policy, bounds in report.baselines.items()}
+    assert values.pop("wur-best") <= values["wur"]
     assert values == pytest.approx(CASES[name]["policies"], rel=1e-9)
 
 
@@ -38,7 +36,11 @@ def test_a_stiff_scenario_is_proved_and_shows_who_gave_up(name):
     assert report.verdict == "verified"
     for method in report.methods.values():
         assert (method.value is None) == (method.status != "ok") == (method.agrees is None)
-    assert name != "uncapped-orbit" or report.methods["rvi"].status == "timeout"
+    if name == "uncapped-orbit":
+        assert (
+            report.methods["rvi"].status == "skipped" and "sweeps" in report.methods["rvi"].detail
+        )
+        assert all(method.agrees for method in report.scaled_down.methods.values())
 
 
 def test_the_lp_keeps_its_precision_on_a_real_orbit():
@@ -80,8 +82,10 @@ def test_random_scenarios_with_certain_and_impossible_events(scenario):
     ],
 )
 def test_a_wrong_export_is_refuted(monkeypatch, old, new, named):
-    write = cases.prism_model
-    monkeypatch.setattr(cases, "prism_model", lambda *a, **k: write(*a, **k).replace(old, new))
+    write = flat_problems.prism_model
+    monkeypatch.setattr(
+        flat_problems, "prism_model", lambda *a, **k: write(*a, **k).replace(old, new)
+    )
     report = aoecheck.verify(SMALL)
     assert report.verdict == "refuted"
     assert any(
@@ -91,10 +95,8 @@ def test_a_wrong_export_is_refuted(monkeypatch, old, new, named):
 
 
 def tampered_rvi(monkeypatch, change):
-    honest = cross_check.relative_value_iteration
-    monkeypatch.setattr(
-        cross_check, "relative_value_iteration", lambda p, *a: change(honest(p, *a), p.mdp)
-    )
+    honest = rvi.relative_value_iteration
+    monkeypatch.setattr(rvi, "relative_value_iteration", lambda p, *a: change(honest(p, *a), p.mdp))
     return aoecheck.verify(SMALL)
 
 
@@ -157,7 +159,8 @@ def test_a_timeout_is_shown_and_is_not_agreement():
 
 
 def problem_of(scenario):
-    return Problem.of_scenario(flatten(build_kernel(scenario), scenario.max_age))
+    prover = prover_for(scenario, 1e-6)
+    return prover.problem(prover.optimum())
 
 
 def test_the_periodic_case_needs_the_aperiodicity_transform():
@@ -171,7 +174,7 @@ def test_the_periodic_case_needs_the_aperiodicity_transform():
 
 def test_the_lp_gives_a_balanced_occupation():
     problem = problem_of(SMALL)
-    (answer,) = occupation.occupation_job(problem, None, 1e-6, None)
+    answer = occupation.solve_by_columns(problem, 1e-6, None)
     leaving = np.bincount(problem.mdp.row_state, answer.occupation)
     assert answer.occupation.min() > -1e-12 and answer.occupation.sum() == pytest.approx(1)
     assert problem.mdp.transitions.floats.T @ answer.occupation == pytest.approx(leaving, abs=1e-12)
@@ -180,7 +183,7 @@ def test_the_lp_gives_a_balanced_occupation():
 def test_an_inaccurate_lp_solve_is_not_called_optimal(monkeypatch):
     honest = backend.solve
     monkeypatch.setattr(backend, "solve", lambda *a: (honest(*a)[0] * 1.001, honest(*a)[1]))
-    (answer,) = occupation.occupation_job(problem_of(SMALL), None, 1e-6, None)
+    answer = occupation.solve_by_columns(problem_of(SMALL), 1e-6, None)
     assert (answer.status, answer.values) == ("inaccurate", None)
 
 

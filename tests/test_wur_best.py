@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 import aoecheck
 from aoecheck.verification.baseline_values import TauSearch, baseline_values, best_wur
-from aoecheck.verification.proofs.prover import Prover
+from aoecheck.verification.proofs.scenario_prover import ScenarioProver
 from helpers import SMALL
 
 
@@ -16,7 +16,7 @@ def every_tau(scenario):
 
 def test_a_short_cutoff_tries_every_tau():
     values = every_tau(SMALL)
-    found = baseline_values(Prover(SMALL, 1e-6), tau=2)
+    found = baseline_values(ScenarioProver(SMALL, 1e-6), tau=2)
     assert found["wur-best"].value == pytest.approx(min(values))
     assert found["wur-best"].tau == values.index(min(values))
     assert found["wur-best"].search == "the best of every τ from 0 to 2"
@@ -26,7 +26,7 @@ def test_a_short_cutoff_tries_every_tau():
 @pytest.mark.parametrize("p_link", [0.02, 0.3])
 def test_a_long_cutoff_is_searched_and_says_so(p_link):
     scenario = SMALL.replace(cutoff=20, p_link=p_link, max_age=None)
-    best = best_wur(Prover(scenario, 1e-6))
+    best = best_wur(ScenarioProver(scenario, 1e-6))
     assert best.proof.value == pytest.approx(min(every_tau(scenario)), rel=1e-6)
     assert best.tried < 16 and "not tried could be better" in best.search
 

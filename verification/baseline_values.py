@@ -7,10 +7,9 @@ from dataclasses import dataclass
 from aoecheck.models.objectives import AOE, Objective
 from aoecheck.models.repeater.baselines import Baseline
 from aoecheck.models.repeater.policy_table import PolicyTable
-from aoecheck.support.display import bounds_text, number_text
 from aoecheck.support.progress import listening, progress
-from aoecheck.verification.proofs.proof import Proof
-from aoecheck.verification.proofs.prover import Prover
+from aoecheck.verification.proofs.proof import Bounds, Proof
+from aoecheck.verification.proofs.prover import RepeaterProver
 
 WUR_BEST = "wur-best"
 COMPARED = ("greedy", "wur", "wur-idle", WUR_BEST)  # those that are set beside an optimum
@@ -20,7 +19,7 @@ _GOLDEN_SECTION = 0.382
 
 
 @dataclass(frozen=True)
-class BaselineValue:
+class BaselineValue(Bounds):
     """A baseline's value with proved bounds, in the objective's own terms.
 
     Attributes:
@@ -28,14 +27,8 @@ class BaselineValue:
         search: for `wur-best`, how its τ was found.
     """
 
-    value: float
-    lower: float
-    upper: float
     tau: int | None = None
     search: str | None = None
-
-    def cells(self) -> list[str]:
-        return [number_text(self.value), bounds_text(self.lower, self.upper)]
 
 
 @dataclass(frozen=True)
@@ -66,34 +59,31 @@ def baseline_title(name: str, tau: int | None) -> str:
     return f"{name} (τ = {tau})" if has_tau(name) and tau is not None else name
 
 
-def baseline_proof(prover: Prover, baseline: Baseline, objective: Objective = AOE) -> Proof:
-    return prover.value_of(PolicyTable.from_baseline(prover.kernel, baseline))
+def baseline_proof(prover: RepeaterProver, baseline: Baseline, objective: Objective = AOE) -> Proof:
+    return prover.value_of(PolicyTable.from_baseline(prover.kernel, baseline), objective)
 
 
 def baseline_values(
-    prover: Prover, objective: Objective = AOE, tau: int = 4
+    prover: RepeaterProver, objective: Objective = AOE, tau: int = 4
 ) -> dict[str, BaselineValue]:
     """By name, for each of `COMPARED`."""
     values = {}
     for name in COMPARED:
         if name == WUR_BEST:
             best = best_wur(prover, objective, tau)
-            values[name] = _value(best.proof, objective, best.tau, best.search)
+            values[name] = _value(best.proof, best.tau, best.search)
         else:
             proof = baseline_proof(prover, Baseline(name, tau), objective)
-            values[name] = _value(proof, objective, tau if has_tau(name) else None)
+            values[name] = _value(proof, tau if has_tau(name) else None)
     return values
 
 
-def _value(
-    proof: Proof, objective: Objective, tau: int | None, search: str | None = None
-) -> BaselineValue:
-    if objective.maximise:
-        return BaselineValue(0.0 - proof.value, 0.0 - proof.upper, 0.0 - proof.lower, tau, search)
-    return BaselineValue(proof.value, proof.lower, proof.upper, tau, search)
+def _value(proof: Proof, tau: int | None, search: str | None = None) -> BaselineValue:
+    bounds = proof.bounds
+    return BaselineValue(bounds.value, bounds.lower, bounds.upper, tau, search)
 
 
-def best_wur(prover: Prover, objective: Objective = AOE, tau: int = 4) -> BestWur:
+def best_wur(prover: RepeaterProver, objective: Objective = AOE, tau: int = 4) -> BestWur:
     """The user's `tau` is among those tried, so that `wur-best` is never worse than `wur`."""
     cutoff = prover.scenario.cutoff
     tried: set[int] = set()

@@ -4,36 +4,18 @@ import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from fractions import Fraction
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
-from aoecheck.models.mdp.mdp_policy import MdpPolicy
 from aoecheck.models.mdp.sparse import valuation_text
-from aoecheck.models.repeater.policy_table import PolicyTable
+from aoecheck.models.objectives import AOE, Objective
 from aoecheck.models.repeater.scenario import Scenario
-from aoecheck.support.display import (
-    NOT_IN_JSON,
-    Result,
-    Section,
-    bounds_text,
-    number_text,
-    plain,
-)
+from aoecheck.support.display import NOT_IN_JSON, Result, Section, bounds_text, number_text, plain
+from aoecheck.verification.baseline_values import BaselineValue, baseline_title
 from aoecheck.verification.metrics import Metrics
+from aoecheck.verification.proofs.proof import Bounds
 
 Verdict = Literal["verified", "refuted", "inconclusive"]
 _MOST_SHOWN_STATES = 12
-
-
-@dataclass(frozen=True)
-class Bounds:
-    """A value, and proved bounds on it."""
-
-    value: float
-    lower: float
-    upper: float
-
-    def cells(self) -> list[str]:
-        return [number_text(self.value), bounds_text(self.lower, self.upper)]
 
 
 @dataclass(frozen=True)
@@ -78,6 +60,7 @@ class MethodResult:
     history: tuple[float, ...] = field(default=(), repr=False, metadata=NOT_IN_JSON)
     occupation: Any = field(default=None, repr=False, compare=False, metadata=NOT_IN_JSON)
     dual: Any = field(default=None, repr=False, compare=False, metadata=NOT_IN_JSON)
+    solver: str | None = None  # for the LP, the PuLP solver that ran
 
 
 @dataclass(frozen=True)
@@ -91,60 +74,105 @@ class Check:
 
 @dataclass(frozen=True, repr=False, kw_only=True)
 class Solution(Result):
-    """The optimum with proved bounds. `value` is None if initial states differ, or if the budgets
-    cannot be met. `problems` says why the verdict is not `verified`."""
+    """The optimum with proved bounds.
+
+    Attributes:
+        verdict: `verified`, `refuted` or `inconclusive`.
+        basis: what the verdict rests on, in words.
+        value: the optimum, in `unit`. None if initial states differ, or the budgets cannot be met.
+        lower: a proved lower bound on it.
+        upper: a proved upper bound on it.
+        states: how many states the proof covers.
+        objective: its name, or a model's query.
+        unit: of `value`, `lower` and `upper`.
+        tolerance: the widest relative gap between the bounds that counts as `verified`.
+        solver: the solver that really found the proof.
+        lp_solver: the PuLP solver that priced the budgets, if there are any.
+        exact: the optimum as a fraction, if that was asked for.
+        infinite: whether the optimum is infinite; `reason` then says why.
+        value_seconds: a value in slots, as seconds, if the scenario has `slot_seconds`.
+        value_per_second: likewise for a value per slot.
+        initial_states: for a model, the value and the bounds from each.
+        metrics: estimates of what else the policy does.
+        cap: how much the cap on the AoE hides.
+        feasible: whether the budgets can be met; None if that is not proved either way.
+        stationary: False if `policy` does not achieve the optimum by itself.
+        budgets: the limit, use and price of each.
+        prices: each budget's price again.
+        methods: the answers of the independent methods that ran.
+        scope: for a model, what exactly the proof is about.
+        problems: why the verdict is not `verified`.
+        policy: a policy that achieves the value. Call it on a state, or pass it back.
+    """
 
     verdict: Verdict
     value: float | None
     lower: float
     upper: float
     states: int
-    objective: str  # "aoe", "rate", or a model's query
+    objective: str
     tolerance: float
+    basis: str = ""
+    unit: str = AOE.unit
+    solver: str = ""
+    lp_solver: str | None = None
     exact: Fraction | None = None
     infinite: bool = False
-    reason: str | None = None  # why it is infinite
+    reason: str | None = None
     value_seconds: float | None = None
+    value_per_second: float | None = None
     initial_states: tuple[InitialState, ...] = ()
     metrics: Metrics | None = None
     cap: CapEffect | None = None
     feasible: bool | None = True
-    stationary: bool = True  # False if `policy` does not achieve the optimum by itself
+    stationary: bool = True
     budgets: Mapping[str, BudgetUse] = field(default_factory=dict)
     prices: Mapping[str, float] = field(default_factory=dict)
     methods: Mapping[str, MethodResult] = field(default_factory=dict)
     scenario: Scenario | None = None
-    scope: str | None = None  # what exactly the proof is about, for a model
+    scope: str | None = None
     problems: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
-    policy: PolicyTable | MdpPolicy | None = field(
-        default=None, compare=False, metadata=NOT_IN_JSON
-    )
+    policy: Any = field(default=None, compare=False, metadata=NOT_IN_JSON)
+    _objective: Objective = AOE
     _certificate: Callable[[], str] | None = field(default=None, compare=False)
 
+    @classmethod
+    def _extending(cls, solution: "Solution", **added: Any) -> Self:
+        """A result of this class, from the solution that it builds on."""
+        return cls(**vars(solution), **added)
+
     def _headline(self) -> Section:
-        rows = [["value", self._value_text()]] if self.feasible else []
+        rows = []
+        if self.feasible:
+            rows.append(["value", self._value_text()])
         if self.feasible and not self.infinite:
             rows.append(["proved bounds", bounds_text(self.lower, self.upper)])
         rows += [[name, text] for name, text in self._notes().items() if text]
-        titles = {"aoe": "Least average AoE, in slots", "rate": "Most deliveries per slot"}
-        return Section(titles.get(self.objective, self.objective), rows)
+        return Section(self._objective.title, rows)
 
     def _value_text(self) -> str:
         if self.value is None:
             return "differs by initial state"
-        seconds = self.value_seconds
-        in_seconds = f"  ({seconds:.7g} s)" if seconds is not None and seconds < math.inf else ""
-        return number_text(self.value) + in_seconds
+        text = number_text(self.value)
+        if self.value_seconds is not None and self.value_seconds < math.inf:
+            text += f"  ({self.value_seconds:.7g} s)"
+        if self.value_per_second is not None:
+            text += f"  ({self.value_per_second:.7g} per second)"
+        return text
 
     def _notes(self) -> dict[str, str | None]:
         notes = {"exactly": plain(self.exact), "because": self.reason}
         if self.cap and self.cap.uncapped:
             uncapped = number_text(self.cap.uncapped.value, 7)
-            notes["with no cap"] = (
-                f"{uncapped}; the cap of {self.cap.max_age} hides {number_text(self.cap.shift, 3)}"
-            )
-        return notes | {"states": f"{self.states:,}", "the proof": self.scope}
+            hidden = number_text(self.cap.shift, 3)
+            notes["with no cap"] = f"{uncapped}; the cap of {self.cap.max_age} hides {hidden}"
+        notes["states"] = f"{self.states:,}"
+        notes["solver"] = self.solver
+        if self.lp_solver:
+            notes["solver"] = f"{self.solver}, with prices from {self.lp_solver}"
+        notes["the proof"] = self.scope
+        return notes
 
     def _details(self) -> list[Section]:
         sections = []
@@ -154,37 +182,62 @@ class Solution(Result):
             rows = [[valuation_text(start.state), *start.cells()] for start in shown]
             sections.append(Section(title, rows, ("state", "value", "proved bounds")))
         if self.methods:
-            header = ("method", "status", "value", "its policy", "seconds", "")
-            sections.append(
-                Section("Methods", [_method_row(*m) for m in self.methods.items()], header)
-            )
+            sections.append(_methods_section("Methods", self.methods))
         if self.budgets:
-            rows = [
-                [name, *(number_text(v, 7) for v in (b.limit, b.use, b.price, b.nearest))]
-                for name, b in self.budgets.items()
-            ]
-            sections.append(
-                Section("Budgets", rows, ("budget", "limit", "use", "price", "nearest"))
-            )
+            sections.append(_budgets_section(self.budgets))
         if self.metrics:
             sections.append(Section("Under this policy (estimates)", self.metrics.rows()))
         return sections
 
     def _sections(self) -> list[Section]:
-        verdict = Section(f"Verdict: {self.verdict}", [[problem] for problem in self.problems])
+        title = f"Verdict: {self.verdict} ({self.basis})"
+        verdict = Section(title, [[problem] for problem in self.problems])
         return [self._headline(), *self._details(), verdict]
 
 
-def _method_row(name: str, result: MethodResult) -> list[str]:
-    remark = {True: "agrees", False: "DISAGREES", None: ""}[result.agrees]
-    numbers = (number_text(result.value), number_text(result.policy_value))
-    notes = "; ".join(filter(None, (remark, result.detail)))
-    return [name, result.status, *numbers, f"{result.seconds:.2f}", notes]
+def _methods_section(title: str, methods: Mapping[str, MethodResult]) -> Section:
+    header = ("method", "status", "value", "precision", "its policy", "seconds", "")
+    rows = []
+    for name, result in methods.items():
+        agreement = {True: "agrees", False: "DISAGREES", None: ""}[result.agrees]
+        solver = result.solver and f"by {result.solver}"
+        rows.append(
+            [
+                name,
+                result.status,
+                number_text(result.value),
+                "-" if result.precision is None else f"{result.precision:.1e}",
+                number_text(result.policy_value),
+                f"{result.seconds:.2f}",
+                "; ".join(filter(None, (agreement, solver, result.detail))),
+            ]
+        )
+    return Section(title, rows, header)
+
+
+def _budgets_section(budgets: Mapping[str, BudgetUse]) -> Section:
+    rows = []
+    for name, budget in budgets.items():
+        numbers = (budget.limit, budget.use, budget.price, budget.nearest)
+        rows.append([name, *(number_text(number, 7) for number in numbers)])
+    return Section("Budgets", rows, ("budget", "limit", "use", "price", "nearest"))
+
+
+def _checks_section(title: str, checks: tuple[Check, ...]) -> Section:
+    marks = {True: "passed", False: "FAILED", None: "not run"}
+    return Section(title, [[check.name, marks[check.passed], check.detail] for check in checks])
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
 class Evaluation(Solution):
-    """One policy's average AoE with proved bounds. `gap` is how far it is above the optimum."""
+    """One policy's value with proved bounds.
+
+    Attributes:
+        policy_name: what the policy is called.
+        optimal: the optimum, with its proved bounds.
+        gap: how much worse than the optimum the policy is, in `unit`.
+        relative_gap: that, as a share of the optimum.
+    """
 
     policy_name: str
     optimal: Bounds
@@ -192,33 +245,80 @@ class Evaluation(Solution):
     relative_gap: float | None
 
     def _headline(self) -> Section:
-        above = (
-            "" if self.relative_gap is None else f"; this policy is {self.relative_gap:.3%} above"
-        )
-        optimum = ["optimum", number_text(self.optimal.value) + above]
-        title = f"Average AoE of {self.policy_name}, in slots"
-        return Section(title, [*super()._headline().rows, optimum])
+        optimum = number_text(self.optimal.value)
+        if self.relative_gap is not None:
+            optimum += f"; this policy is {self.relative_gap:.3%} {self._objective.worse}"
+        label = self._objective.label
+        title = f"{label[0].upper()}{label[1:]} of {self.policy_name}, in {self.unit}"
+        return Section(title, [*super()._headline().rows, ["optimum", optimum]])
+
+
+@dataclass(frozen=True)
+class ScaledDown:
+    """The cross-check of a small scenario with the same rules. Its numbers are not the user's."""
+
+    scenario: Scenario
+    budgets: Mapping[str, float]
+    value: float
+    lower: float
+    upper: float
+    methods: Mapping[str, MethodResult]
+    checks: tuple[Check, ...]
+
+    def sections(self) -> list[Section]:
+        rows = [["scenario", repr(self.scenario)]]
+        rows += [[name, number_text(limit, 7)] for name, limit in self.budgets.items()]
+        rows.append(["its proved bounds", bounds_text(self.lower, self.upper)])
+        return [
+            Section("Scaled down, to cross-check the rules (not your numbers)", rows),
+            _methods_section("Methods, scaled down", self.methods),
+            _checks_section("Checks, scaled down", self.checks),
+        ]
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
 class Verification(Solution):
-    """A solution, with the independent methods and checks set beside it."""
+    """A solution, with the independent methods and checks set beside it.
 
-    structure: Result
+    Attributes:
+        structure: whether the MDP is unichain. None if it is too large to write out.
+        checks: the certificate, Storm's build and the LP's duality.
+        baselines: the proved value of each simple policy.
+        scaled_down: the cross-check of a smaller scenario, if a method could not take this one.
+        simulation: a Monte Carlo run, if one was asked for.
+    """
+
+    structure: Result | None
     checks: tuple[Check, ...]
-    baselines: Mapping[str, Bounds] = field(default_factory=dict)
+    baselines: Mapping[str, BaselineValue] = field(default_factory=dict)
+    scaled_down: ScaledDown | None = None
     simulation: Result | None = None
 
     def _details(self) -> list[Section]:
-        marks = {True: "passed", False: "FAILED", None: "not run"}
-        rows = [[check.name, marks[check.passed], check.detail] for check in self.checks]
-        sections = [*super()._details(), Section("Checks", rows), *self.structure._sections()]
+        sections = [*super()._details(), _checks_section("Checks", self.checks)]
+        if self.scaled_down:
+            sections += self.scaled_down.sections()
+        if self.structure:
+            sections += self.structure._sections()
         if self.baselines:
-            rows = [[name, *b.cells(), self._excess(b.value)] for name, b in self.baselines.items()]
-            header = ("policy", "average AoE", "proved bounds", "above optimum")
-            sections.append(Section("Baselines", rows, header))
-        return sections + (self.simulation._sections() if self.simulation else [])
+            sections.append(self._baselines_section())
+            searches = [[each.search] for each in self.baselines.values() if each.search]
+            sections.append(Section("The τ of wur-best", searches))
+        if self.simulation:
+            sections += self.simulation._sections()
+        return sections
 
-    def _excess(self, value: float) -> str:
-        comparable = self.objective == "aoe" and not self.budgets and value < math.inf
-        return f"{max(value / self.value - 1, 0):.2%}" if comparable and self.value else "-"
+    def _baselines_section(self) -> Section:
+        rows = [
+            [baseline_title(name, baseline.tau), *baseline.cells(), self._shortfall(baseline.value)]
+            for name, baseline in self.baselines.items()
+        ]
+        objective = self._objective
+        header = ("policy", objective.label, "proved bounds", f"{objective.worse} optimum")
+        title = "Baselines, which ignore the budgets" if self.budgets else "Baselines"
+        return Section(title, rows, header)
+
+    def _shortfall(self, value: float) -> str:
+        if self.budgets or value == math.inf or not self.value:
+            return "-"
+        return f"{self._objective.gap(value, self.value) / self.value:.2%}"

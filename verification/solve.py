@@ -1,180 +1,178 @@
-"""From proofs to the results that users see."""
+"""From a subject to its proof, and from the proof to the result that users see."""
 
 import math
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import replace
-from functools import partial
-from typing import Any
+from typing import overload
 
-from aoecheck.models.mdp.components import Components
+from aoecheck.models.budgets import Budget
 from aoecheck.models.mdp.general import GeneralModel
-from aoecheck.models.repeater.baselines import Baseline
-from aoecheck.models.repeater.policy_table import PolicyTable
-from aoecheck.models.repeater.reach import reachable
-from aoecheck.support.errors import AoecheckError
-from aoecheck.verification.checker.claims import OBJECTIVE
+from aoecheck.models.objectives import AOE, Objective
+from aoecheck.models.policy import Policy
+from aoecheck.models.repeater.scenario import Scenario
+from aoecheck.verification.budget_outcome import with_budget_outcome
+from aoecheck.verification.cap_effect import budget_cap_warnings, cap_effect, cap_warnings
 from aoecheck.verification.checker.verdicts import is_closed
-from aoecheck.verification.metrics import measure
-from aoecheck.verification.proofs.certificate import Achieved, Evidence, certificate_text
-from aoecheck.verification.proofs.general_proof import prove_mdp
-from aoecheck.verification.proofs.proof import Proof
-from aoecheck.verification.proofs.prover import Prover
-from aoecheck.verification.results import Bounds, CapEffect, Evaluation, InitialState, Solution
+from aoecheck.verification.proofs.model_prover import ModelProver
+from aoecheck.verification.proofs.proof import Proof, common_value
+from aoecheck.verification.proofs.prover import Preferences, Prover, RepeaterProver
+from aoecheck.verification.proofs.scenario_prover import ScenarioProver
+from aoecheck.verification.results import Evaluation, InitialState, Solution
 
-_CAP_MATTERS = 1e-3
-
-
-def bounds_of(proof: Proof) -> Bounds:
-    return Bounds(proof.value, proof.lower, proof.upper)
+_PROOF_ALONE = "by the proof alone; not cross-checked"
 
 
-def verdict_fields(all_bounds: Sequence[Bounds], tolerance: float) -> dict[str, Any]:
-    for bounds in all_bounds:
-        if not is_closed(bounds.lower, bounds.upper, tolerance):
+@overload
+def prover_for(
+    subject: Scenario, tolerance: float, preferences: Preferences | None = None
+) -> RepeaterProver: ...
+@overload
+def prover_for(
+    subject: GeneralModel, tolerance: float, preferences: Preferences | None = None
+) -> ModelProver: ...
+def prover_for(
+    subject: Scenario | GeneralModel, tolerance: float, preferences: Preferences | None = None
+) -> Prover:
+    if isinstance(subject, GeneralModel):
+        return ModelProver(subject, tolerance, preferences)
+    return ScenarioProver(subject, tolerance, preferences)
+
+
+def solve_with(
+    prover: Prover,
+    objective: Objective = AOE,
+    budgets: Sequence[Budget] = (),
+    exact_seconds: float | None = None,
+) -> tuple[Solution, Proof]:
+    """With `exact_seconds`, the optimum is also found as a fraction, within that time."""
+    uncapped = None
+    if isinstance(prover, RepeaterProver) and _cap_can_hide(prover, objective) and not budgets:
+        # This comes first because it also gives the capped solve its starting point.
+        uncapped = prover.without_cap()
+    if exact_seconds is None:
+        proof = prover.optimum(objective, budgets)
+    else:
+        proof = prover.exact_optimum(objective, exact_seconds)
+    solution = _solution(prover, proof, "optimum", uncapped)
+    if proof.budgets:
+        solution = with_budget_outcome(solution, proof, prover.preferences.lp_solver)
+    return solution, proof
+
+
+def evaluate_policy(
+    prover: RepeaterProver, policy: Policy, name: str, objective: Objective = AOE
+) -> Evaluation:
+    proof = prover.value_of(policy, objective)
+    optimum = prover.optimum(objective).bounds
+    uncapped = prover.without_cap(policy) if _cap_can_hide(prover, objective) else None
+    gap = relative_gap = None
+    if optimum.value < math.inf:
+        gap = objective.gap(proof.bounds.value, optimum.value)
+        if gap < math.inf and optimum.value > 0:
+            relative_gap = gap / optimum.value
+    return Evaluation._extending(
+        _solution(prover, proof, "policy", uncapped),
+        policy_name=name,
+        optimal=optimum,
+        gap=gap,
+        relative_gap=relative_gap,
+    )
+
+
+def _cap_can_hide(prover: RepeaterProver, objective: Objective) -> bool:
+    return bool(prover.scenario.max_age and objective.slope)
+
+
+def _solution(prover: Prover, proof: Proof, claim: str, uncapped: Proof | None) -> Solution:
+    bounds = proof.bounds
+    problems = _openness(proof, prover.tolerance)
+    exact = proof.exact
+    if exact is not None and proof.objective.maximise:
+        exact = -exact
+    certificate = None
+    if proof.nearest is not None and proof.below is not None:
+        certificate = prover.certificate(proof, "infeasible")
+    elif proof.policy is not None:
+        certificate = prover.certificate(proof, claim)
+    solution = Solution(
+        verdict="inconclusive" if problems else "verified",
+        basis=_PROOF_ALONE,
+        value=bounds.value,
+        lower=bounds.lower,
+        upper=bounds.upper,
+        states=prover.states(proof),
+        objective=proof.objective.name,
+        unit=proof.objective.unit,
+        tolerance=prover.tolerance,
+        solver=proof.solver,
+        exact=exact,
+        infinite=proof.infinite,
+        reason=proof.reason,
+        problems=problems,
+        policy=proof.policy,
+        _objective=proof.objective,
+        _certificate=certificate,
+    )
+    if isinstance(prover, ModelProver):
+        return _about_model(solution, prover.model, proof)
+    assert isinstance(prover, RepeaterProver)
+    return _about_repeater(solution, prover, proof, uncapped)
+
+
+def _openness(proof: Proof, tolerance: float) -> tuple[str, ...]:
+    """Why the bounds do not count as closed, if they do not."""
+    for start in proof.by_start:
+        if not is_closed(start.lower, start.upper, tolerance):
             problem = (
-                f"The bounds hold, but are {bounds.upper - bounds.lower:.3g} apart: more than the "
+                f"The bounds hold, but are {start.upper - start.lower:.3g} apart: more than the "
                 f"relative tolerance of {tolerance:g}."
             )
-            return {"verdict": "inconclusive", "problems": (problem,), "tolerance": tolerance}
-    return {"verdict": "verified", "tolerance": tolerance}
+            return (problem, *proof.remarks)
+    return ()
 
 
-def scenario_fields(prover: Prover, bounds: Bounds, top: int) -> dict[str, Any]:
-    seconds = prover.scenario.slot_seconds
-    return {
-        **verdict_fields([bounds], prover.tolerance),
-        **vars(bounds),
-        "states": int(reachable(prover.kernel, top).sum()),
-        "objective": "aoe",
-        "scenario": prover.scenario,
-        "value_seconds": seconds and bounds.value * float(seconds),
-    }
-
-
-def scenario_certificate(prover: Prover, bounds: Bounds, evidence: Evidence, **claim: Any) -> Any:
-    head: dict[str, Any] = {
-        "lower": bounds.lower,
-        "upper": bounds.upper,
-        "tolerance": prover.tolerance,
-    }
-    head |= {"scenario": prover.scenario, "objective": "aoe", "budgets": {}, **claim}
-    return partial(certificate_text, head, evidence, prover.kernel)
-
-
-def _proof_fields(
-    prover: Prover, proof: Proof, uncapped: Proof | None, claim: str
-) -> dict[str, Any]:
-    metrics, cap, warnings = None, None, []
-    with suppress(AoecheckError):
-        metrics = None if proof.infinite else measure(proof.policy, proof.occupation(), proof.top)
-    if max_age := prover.scenario.max_age:
-        share = metrics.time_at_cap if metrics else None
-        shift = max(uncapped.value - proof.value, 0.0) if uncapped else None
-        cap = CapEffect(max_age, share, bounds_of(uncapped) if uncapped else None, shift)
-        if uncapped is None or uncapped.value > proof.value * (1 + _CAP_MATTERS):
-            true_value = f"{uncapped.value:.6g}" if uncapped else "unknown"
-            at_cap = "" if share is None else f"the AoE is at it {share:.1%} of the time, and "
-            warnings.append(
-                f"The cap of {max_age} matters: {at_cap}with no cap the average is "
-                f"{true_value.replace('inf', 'infinite')}, not {proof.value:.6g}. "
-                "Use `max_age=None`."
-            )
-    return {
-        **scenario_fields(prover, bounds_of(proof), proof.top),
-        "exact": proof.exact,
-        "infinite": proof.infinite,
-        "reason": proof.reason,
-        "metrics": metrics,
-        "cap": cap,
-        "warnings": tuple(warnings),
-        "policy": proof.policy,
-        "_certificate": scenario_certificate(prover, bounds_of(proof), Evidence.of(proof, claim)),
-    }
-
-
-def solve_scenario(prover: Prover, exact_seconds: float | None = None) -> tuple[Solution, Proof]:
-    uncapped = None
-    if prover.scenario.max_age:
-        # This comes first because it also gives the capped solve its starting point.
-        with suppress(AoecheckError):
-            uncapped = prover.uncapped_optimum(brief=True)
-    proof = prover.optimum() if exact_seconds is None else prover.exact_optimum(exact_seconds)
-    return Solution(**_proof_fields(prover, proof, uncapped, "optimum")), proof
-
-
-def evaluate_policy(prover: Prover, policy: PolicyTable, name: str) -> Evaluation:
-    proof, optimum, uncapped = prover.value_of(policy), prover.optimum(), None
-    if prover.scenario.max_age:
-        with suppress(AoecheckError):
-            uncapped = prover.value_of(policy.shortened(), capped=False)
-    gap = None if optimum.infinite else max(proof.value - optimum.value, 0.0)
-    return Evaluation(
-        **_proof_fields(prover, proof, uncapped, "policy"),
-        policy_name=name,
-        optimal=bounds_of(optimum),
-        gap=gap,
-        relative_gap=None if gap in (None, math.inf) else gap / optimum.value,
-    )
-
-
-def baseline_bounds(prover: Prover, baseline: Baseline) -> Bounds:
-    return bounds_of(prover.value_of(PolicyTable.from_baseline(prover.kernel, baseline)))
-
-
-def signed(value: float, lower: float, upper: float, maximise: bool) -> Bounds:
-    """From a cost to the user's objective."""
-    return (
-        Bounds(0.0 - value, 0.0 - upper, 0.0 - lower) if maximise else Bounds(value, lower, upper)
-    )
-
-
-def common_value(values: Sequence[float], tolerance: float, slack: float = 0.0) -> float | None:
-    """The value of several initial states, if they agree."""
-    least, most = min(values), max(values)
-    return values[0] if most - least <= slack or is_closed(least, most, tolerance) else None
-
-
-def model_fields(
-    model: GeneralModel,
-    each: Sequence[Bounds],
-    evidence: Evidence | None,
-    tolerance: float,
-    **claim: Any,
-) -> dict[str, Any]:
-    mdp = model.mdp
-    starts = tuple(
-        InitialState(**vars(bounds), state=mdp.valuation(state))
-        for bounds, state in zip(each, mdp.initial, strict=True)
-    )
-    hull = {"lower": min(b.lower for b in each), "upper": max(b.upper for b in each)}
-    head = {**hull, "tolerance": tolerance, "model": model.identity, "budgets": {}, **claim}
-    head["initial_states"] = [
-        {"state": s.state, "lower": s.lower, "upper": s.upper} for s in starts
-    ]
-    from_file = "numbers" in model.identity
-    return {
-        **verdict_fields(each, tolerance),
-        **hull,
-        "value": common_value([b.value for b in each], tolerance),
-        "states": mdp.states,
-        "objective": model.query,
-        "initial_states": starts,
-        "scope": "is about the model as Storm built it from the file" if from_file else None,
-        "warnings": model.warnings,
-        "_certificate": evidence and partial(certificate_text, head, evidence),
-    }
-
-
-def solve_model(
-    model: GeneralModel, parts: Components, tolerance: float, exact: bool, seconds: float
+def _about_repeater(
+    solution: Solution, prover: RepeaterProver, proof: Proof, uncapped: Proof | None
 ) -> Solution:
-    proof = prove_mdp(parts, model.cost, tolerance, exact, seconds)
-    each = [signed(*proof.bounds(i), model.maximise) for i in range(len(model.mdp.initial))]
-    evidence = Evidence(proof.below, [Achieved(proof.strategy, {OBJECTIVE: proof.above})])
-    solution = Solution(**model_fields(model, each, evidence, tolerance), policy=proof.strategy)
-    ends = {end for index in range(len(each)) for end in proof.ends(index)}
-    if exact and len(ends) == 1:
-        fraction = proof.fraction()
-        solution = replace(solution, exact=-fraction if model.maximise else fraction)
-    return solution
+    scenario = prover.scenario
+    warnings = [*scenario.warnings]
+    solution = replace(solution, scenario=scenario, warnings=tuple(warnings))
+    if proof.policy is None:
+        return solution
+    metrics = None if proof.infinite else prover.metrics(proof)
+    cap = None
+    if scenario.max_age and proof.objective.slope:
+        time_at_cap = metrics.time_at_cap if metrics else None
+        cap = cap_effect(scenario.max_age, proof, uncapped, time_at_cap)
+        if proof.budgets:
+            warnings += budget_cap_warnings(cap, prover.rests_at_cap(proof))
+        else:
+            warnings += cap_warnings(cap, proof.value)
+    timed = proof.objective.in_seconds(proof.bounds.value, scenario)
+    return replace(
+        solution,
+        value_seconds=None if proof.objective.is_rate else timed,
+        value_per_second=timed if proof.objective.is_rate else None,
+        metrics=metrics,
+        cap=cap,
+        warnings=tuple(warnings),
+    )
+
+
+def _about_model(solution: Solution, model: GeneralModel, proof: Proof) -> Solution:
+    starts = []
+    for state, start in zip(model.mdp.initial, proof.by_start, strict=True):
+        bounds = start.signed(proof.objective)
+        valuation = model.mdp.valuation(state)
+        starts.append(InitialState(bounds.value, bounds.lower, bounds.upper, valuation))
+    from_file = "numbers" in model.identity
+    return replace(
+        solution,
+        value=common_value([start.value for start in starts], solution.tolerance),
+        initial_states=tuple(starts),
+        scope="is about the model as Storm built it from the file" if from_file else None,
+        warnings=model.warnings,
+    )
+
+
+baseline_bounds = bounds_of = verdict_fields = None  # Until the sweep has moved to `Proof.bounds`.

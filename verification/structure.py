@@ -18,7 +18,7 @@ from aoecheck.models.mdp.components import Components
 from aoecheck.models.mdp.graph import Avoidance, reachable_part, recurrent_classes, state_graph
 from aoecheck.models.mdp.mdp_policy import MdpPolicy
 from aoecheck.models.mdp.sparse import Mdp, valuation_text
-from aoecheck.models.repeater.policy_table import PolicyTable
+from aoecheck.models.policy import Policy
 from aoecheck.support.display import NOT_IN_JSON, Result, Section
 from aoecheck.support.progress import progress
 from aoecheck.support.rationals import Array
@@ -46,7 +46,7 @@ class Structure(Result):
     period: int
     optimal_period: int | None = None
     warnings: tuple[str, ...] = ()
-    policy: PolicyTable | MdpPolicy | None = field(default=None, metadata=NOT_IN_JSON)
+    policy: Policy | None = field(default=None, metadata=NOT_IN_JSON)
 
     def _sections(self) -> list[Section]:
         answer = {True: "yes", False: "no", None: "undecided"}[self.unichain]

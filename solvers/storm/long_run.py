@@ -1,6 +1,6 @@
 """Long-run averages by Storm. Runs in the child process."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -8,57 +8,70 @@ import numpy as np
 import stormpy
 
 from aoecheck.models.mdp.sparse import Mdp
-from aoecheck.models.problem import Answer
+from aoecheck.models.objectives import Cost
+from aoecheck.models.problem import Answer, Options, Problem, ProblemText
 from aoecheck.solvers.storm.assembly import add_reward, assemble
 from aoecheck.solvers.storm.building import Built
 from aoecheck.solvers.storm.extraction import extract, layout
-from aoecheck.solvers.storm.source import ModelFile
-from aoecheck.support.rationals import Array, Rationals
+from aoecheck.solvers.storm.source import from_text
+from aoecheck.support.rationals import Array
 
 # Storm stops within a relative 1e-6 in each end component, and again between them.
 _PRECISION = 2e-6
 _WAIT_PRECISION = 1e-9
 _MULTI_PRECISION = 1e-4
 _ROUNDING = 2.0**-50
-Combination = tuple[Mapping[str, float], float]  # weights of named rewards, and a constant
+_EXACT_STATES = 5000
 
 
-def scenario_job(
-    source: ModelFile,
-    uncapped: bool,
-    with_transitions: bool,
-    objective: Combination,
-    budgets: Sequence[Combination],
-) -> Iterator[Any]:
-    """First Storm's own build of the exported text, then its answer on that build."""
-    built = Built(source, [], exact=False, checks="none")  # The caller compares it with ours.
-    model, shape = built.model, layout(built.model)
-    yield extract(built)[0] if with_transitions else shape
+def storm_job(problem: Problem | ProblemText, options: Options) -> Iterator[Mdp | Answer]:
+    if isinstance(problem, ProblemText):
+        yield from _from_text(problem)
+    else:
+        yield _from_arrays(problem)
 
-    def by_row(combination: Combination) -> Array:
-        total = np.full(shape.rows, combination[1])
-        for name, weight in combination[0].items():
-            structure = model.get_reward_model(name)
-            if structure.has_state_rewards:
-                total += weight * np.array(structure.state_rewards)[shape.row_state]
-            if structure.has_state_action_rewards:
-                total += weight * np.array(structure.state_action_rewards)
-        return total
 
-    cost, error = by_row(objective), 0.0
-    if uncapped and "aoe" in objective[0]:
+def _from_text(text: ProblemText) -> Iterator[Mdp | Answer]:
+    """First Storm's own build, which the caller compares with ours, then its answer on that."""
+    built = Built(from_text(text.prism, "the export"), [], exact=False, checks="none")
+    model = built.model
+    shape = layout(model)
+    yield extract(built)[0] if text.compare_transitions else shape
+    cost = _by_row(text.cost, model, shape)
+    error = 0.0
+    if text.needs_wait:
         wait = _least_wait(model)
         cost += np.maximum(wait - 1, 0.0)[shape.row_state]
         error = 2 * _WAIT_PRECISION * wait.max()
-    answer = (
-        _constrained(model, cost, list(map(by_row, budgets))) if budgets else _least(model, cost)
-    )
+    if text.budgets:
+        budgets = [_by_row(budget, model, shape) for budget in text.budgets]
+        answer = _constrained(model, cost, budgets, text.total_price)
+    else:
+        answer = _least(model, cost)
     yield replace(answer, precision=answer.precision + error)
 
 
-def model_job(mdp: Mdp, cost: Rationals, budgets: Sequence[Array], exact: bool) -> Iterator[Answer]:
-    model = assemble(mdp, exact)
-    yield _constrained(model, cost.floats, budgets) if budgets else _least(model, cost.like(exact))
+def _by_row(cost: Cost, model: Any, shape: Mdp) -> Array:
+    """From the rewards that Storm built."""
+    total = np.full(shape.rows, float(cost.constant))
+    for objective, weight in cost.weights.items():
+        structure = model.get_reward_model(objective.reward)
+        if structure.has_state_rewards:
+            total += float(weight) * np.array(structure.state_rewards)[shape.row_state]
+        if structure.has_state_action_rewards:
+            total += float(weight) * np.array(structure.state_action_rewards)
+    return total
+
+
+def _from_arrays(problem: Problem) -> Answer:
+    if problem.budgets:
+        model = assemble(problem.mdp, exact=False)
+        total_price = sum(problem.prices.values())
+        return _constrained(model, problem.cost, list(problem.budgets.values()), total_price)
+    # Storm's floating-point answer on a stiff model can be far off, with no word of it.
+    if problem.is_stiff and problem.mdp.states <= _EXACT_STATES and problem.exact_cost:
+        return _least(assemble(problem.mdp, exact=True), problem.exact_cost.exact)
+    return _least(assemble(problem.mdp, exact=False), problem.cost)
 
 
 def _least_wait(model: Any) -> Array:
@@ -73,16 +86,22 @@ def _least_wait(model: Any) -> Array:
 
 def _shift(reward: Array) -> Any:
     """Storm's relative stopping rule never ends on a gain of 0 or less, so lift every reward."""
-    least, most = reward.min(), reward.max()
-    return 0 if least > 0 else (most - least) / 1024 - least + (most == least)
+    least = reward.min()
+    if least > 0:
+        return 0
+    spread = reward.max() - least
+    return (spread / 1024 if spread else 1) - least
 
 
 def _least(model: Any, cost: Array) -> Answer:
     # A negated reward is turned back, so that the precision is relative to the user's value.
     sign = -1 if cost.max() <= 0 else 1
-    shift, chooses = _shift(sign * cost), model.is_nondeterministic_model
+    shift = _shift(sign * cost)
+    chooses = model.is_nondeterministic_model
     add_reward(model, "aoecheck_objective", sign * cost + shift)
-    way = ("max" if sign < 0 else "min") * chooses
+    way = ""
+    if chooses:
+        way = "max" if sign < 0 else "min"
     formula = stormpy.parse_property(f'R{{"aoecheck_objective"}}{way}=? [LRA]')
     schedules = chooses and not model.is_exact
     result = stormpy.model_checking(model, formula, extract_scheduler=schedules)
@@ -91,7 +110,8 @@ def _least(model: Any, cost: Array) -> Answer:
         values = np.array([float(type(cost[0])(str(value)) - shift) for value in lifted])
         precision = _ROUNDING * np.abs(values).max()
         return Answer("ok", sign * values, precision, detail="in exact mode")
-    values, rows = np.array(list(map(float, lifted))), None
+    values = np.array(list(map(float, lifted)))
+    rows = None
     if not np.isfinite(values).all():
         return Answer("inaccurate", detail="Storm's answer is not a number")
     if schedules:
@@ -103,9 +123,10 @@ def _least(model: Any, cost: Array) -> Answer:
     return Answer("ok", sign * (values - shift), _PRECISION * np.abs(values).max(), rows)
 
 
-def _constrained(model: Any, cost: Array, budgets: Sequence[Array]) -> Answer:
+def _constrained(model: Any, cost: Array, budgets: Sequence[Array], total_price: float) -> Answer:
     """Storm's multi-objective query. Each budget is a cost whose average must be at most 0."""
-    shift, parts = _shift(cost), ['R{"aoecheck_objective"}min=? [LRA]']
+    shift = _shift(cost)
+    parts = ['R{"aoecheck_objective"}min=? [LRA]']
     add_reward(model, "aoecheck_objective", cost + shift)
     for number, budget in enumerate(budgets):
         add_reward(model, f"aoecheck_budget{number}", budget + _shift(budget))
@@ -115,4 +136,6 @@ def _constrained(model: Any, cost: Array, budgets: Sequence[Array]) -> Answer:
     if not result.is_quantitative():
         return Answer("infeasible", detail="Storm found no policy within the budgets")
     value = float(result.get_value(model.initial_states[0]))
-    return Answer("ok", np.array([value - shift]), _MULTI_PRECISION + _PRECISION * abs(value))
+    # Storm also allows itself that precision on each budget, which moves the optimum.
+    precision = (_MULTI_PRECISION + _PRECISION * abs(value)) * (1 + total_price)
+    return Answer("ok", np.array([value - shift]), precision)

@@ -15,7 +15,7 @@ from aoecheck.models.repeater.kernel import build_kernel
 from aoecheck.models.repeater.scenario import Scenario
 from aoecheck.models.repeater.size import least_top
 from aoecheck.studies.paper.paper_data import EXPERIMENTS, STEPS, as_printed, sky
-from aoecheck.verification.proofs.prover import Prover
+from aoecheck.verification.proofs.scenario_prover import ScenarioProver
 from aoecheck.verification.structure import Structure, analyse
 
 READINGS = ("wur", "wur-idle")
@@ -151,7 +151,7 @@ def _asymmetry(tables: Tables, cutoff: int, max_age: int | None, tolerance: floa
         EXPERIMENTS[2].scenario(step, cutoff, max_age).replace(visibility=even) for step in STEPS
     )
     ratios = [
-        row["optimal"] / Prover(scenario, tolerance).optimum().value
+        row["optimal"] / ScenarioProver(scenario, tolerance).optimum().value
         for row, scenario in zip(tables["figure3"], scenarios, strict=True)
     ]
     evidence = (

@@ -1,26 +1,20 @@
 """The paper's experiments, computed, proved and cross-checked."""
 
 from collections.abc import Sequence
-from contextlib import ExitStack
 from dataclasses import dataclass
 from typing import Any
 
-from aoecheck.models.problem import Answer, Problem
-from aoecheck.models.repeater.flat import flatten
+from aoecheck.models.problem import Answer, Options
 from aoecheck.models.repeater.scenario import Scenario
 from aoecheck.models.repeater.size import estimate, least_top
 from aoecheck.solvers.rvi import relative_value_iteration
-from aoecheck.support.child import Job, Outcome
 from aoecheck.support.progress import listening, progress
-from aoecheck.verification.cross_check.cases import Case
-from aoecheck.verification.cross_check.side_by_side import findings, requests, run_rvi
-from aoecheck.verification.proofs.prover import Prover
-from aoecheck.verification.tasks import Goal, ScenarioTask
+from aoecheck.verification.cross_check.side_by_side import cross_check_many
+from aoecheck.verification.proofs.scenario_prover import ScenarioProver
 
 STEPS = [step / 10 for step in range(1, 11)]
 CONVERGENCE_POINTS = ((0.9, 0.9), (0.5, 0.8), (0.3, 0.8), (0.3, 0.5), (0.1, 0.5))
 MOST_ITERATIONS = 20_000
-_BATCH_JOB = "aoecheck.support.child:batch_job"
 _SECONDS_PER_POINT = 60.0
 _BATCH_TRANSITIONS = 6_000_000
 
@@ -59,50 +53,30 @@ def cross_checked(
     size = estimate(scenarios[0]).flat_transitions(max(least_top(scenarios[0]), 32))
     step, rows, problems = max(1, _BATCH_TRANSITIONS // size), [], []
     for first in range(0, len(scenarios), step):
-        cases = []
-        for done, scenario in enumerate(scenarios[first : first + step], first):
+        batch = scenarios[first : first + step]
+        proofs = []
+        questions = []
+        for done, scenario in enumerate(batch, first):
             progress("Building the models", done, len(scenarios))
             with listening(None):
-                cases.append(ScenarioTask(scenario, Goal(tolerance, [])).case())
-        for scenario, found in zip(scenarios[first:], _run_batch(cases), strict=False):
+                prover = ScenarioProver(scenario, tolerance)
+                proofs.append(prover.optimum())
+                questions.append(prover.problem(proofs[-1]))
+        options = Options(tolerance, _SECONDS_PER_POINT)
+        for scenario, found in zip(
+            batch, cross_check_many(questions, proofs, options), strict=True
+        ):
             agreed = all(method.agrees for method in found.methods.values())
-            status = (
-                "refuted" if found.all_problems() else "verified" if agreed else "not cross-checked"
-            )
+            status = "refuted" if found.problems else "verified" if agreed else "not cross-checked"
             rows.append({name: m.value for name, m in found.methods.items()} | {"status": status})
-            problems += [f"{scenario}: {problem}" for problem in found.all_problems()]
+            problems += [f"{scenario}: {problem}" for problem in found.problems]
     return rows, problems
-
-
-def _run_batch(cases: Sequence[Case]) -> list[Any]:
-    asked = [requests(case, None) for case in cases]
-    with ExitStack() as stack:
-        jobs = {
-            name: stack.enter_context(
-                Job(_BATCH_JOB, [a[name] for a in asked], timeout=_SECONDS_PER_POINT * len(cases))
-            )
-            for name in asked[0]
-        }
-        progress("Cross-checking with Storm, the LP and RVI")
-        iterated = [run_rvi(case, _SECONDS_PER_POINT) for case in cases]
-        batches = {name: job.wait() for name, job in jobs.items()}
-
-    def outcome(batch: Outcome, index: int) -> Outcome:
-        missing = Outcome([], batch.status, 0.0, batch.detail)
-        return batch.results[index] if index < len(batch.results) else missing
-
-    return [
-        findings(
-            case, {name: outcome(batch, index) for name, batch in batches.items()}, iterated[index]
-        )
-        for index, case in enumerate(cases)
-    ]
 
 
 def as_printed(
     scenario: Scenario, tolerance: float, most_iterations: int = MOST_ITERATIONS
 ) -> Answer:
     """Algorithm 1 with no aperiodicity transform."""
-    prover = Prover(scenario, tolerance)
-    problem = Problem.of_scenario(flatten(prover.kernel, prover.optimum().top))
+    prover = ScenarioProver(scenario, tolerance)
+    problem = prover.problem(prover.optimum())
     return relative_value_iteration(problem, 1e-9, damping=1.0, most_iterations=most_iterations)

@@ -24,7 +24,7 @@ from aoecheck.support.display import Result, Section
 from aoecheck.support.errors import InputError
 from aoecheck.support.progress import listening, progress
 from aoecheck.support.tables import write_table
-from aoecheck.verification.cross_check.side_by_side import METHODS
+from aoecheck.verification.cross_check.methods import METHODS
 from aoecheck.verification.results import Verdict
 
 _AXIS_LABELS = {

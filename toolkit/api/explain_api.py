@@ -10,7 +10,7 @@ from aoecheck.studies.explanation import Explanation, explain_policy
 from aoecheck.support.errors import InputError
 from aoecheck.support.files import PathLike
 from aoecheck.support.limits import memory_limit
-from aoecheck.verification.proofs.prover import Prover
+from aoecheck.verification.proofs.scenario_prover import ScenarioProver
 
 if TYPE_CHECKING:
     pass
@@ -32,7 +32,7 @@ def explain(
     if plot and subject.links != 2:
         raise InputError("the policy plot is for one satellite (two links). Leave out `plot`.")
     with memory_limit(max_memory):
-        prover = Prover(subject, checked_tolerance(tolerance))
+        prover = ScenarioProver(subject, checked_tolerance(tolerance))
         table, _, warnings = resolve_policy(policy, prover, tau)
         proof = prover.value_of(table)
         result, distribution = explain_policy(prover, proof)

@@ -24,7 +24,7 @@ from aoecheck.support.files import PathLike, atomic_path, write_text
 from aoecheck.support.limits import memory_limit
 from aoecheck.support.rationals import Array
 from aoecheck.verification.proofs.flat_proof import stuck_state, waits
-from aoecheck.verification.proofs.prover import Prover
+from aoecheck.verification.proofs.scenario_prover import ScenarioProver
 
 _KINDS = {**FORMATS, ".lp": "lp", ".mps": "mps"}
 
@@ -97,8 +97,8 @@ def export(
 
 def _with_policy(
     scenario: Scenario, policy: PolicySource | None, tau: int
-) -> tuple[Prover, PolicyTable | None, list[str]]:
-    prover = Prover(scenario, defaults.TOLERANCE)
+) -> tuple[ScenarioProver, PolicyTable | None, list[str]]:
+    prover = ScenarioProver(scenario, defaults.TOLERANCE)
     if policy is None:
         return prover, None, []
     table, _, warnings = resolve_policy(policy, prover, tau)

@@ -23,9 +23,9 @@ from aoecheck.support.display import Result, Section, bounds_text, number_text
 from aoecheck.support.errors import InputError
 from aoecheck.support.files import PathLike, read_text
 from aoecheck.support.limits import memory_limit
-from aoecheck.verification.proofs.general_proof import EXACT_SECONDS
-from aoecheck.verification.proofs.prover import Prover
-from aoecheck.verification.solve import common_value, solve_model
+from aoecheck.verification.proofs.proof import common_value
+from aoecheck.verification.proofs.scenario_prover import ScenarioProver
+from aoecheck.verification.solve import prover_for, solve_with
 from aoecheck.verification.structure import Structure, analyse
 
 _PROPERTY_FILES = (".props", ".pctl", ".prop", ".csl")
@@ -124,9 +124,7 @@ def _unproved(text: str, by_state: dict[str, Any]) -> PropertyResult:
 def _proved(source: ModelFile, text: str, seconds: float) -> tuple[PropertyResult, list[str]]:
     """Storm hangs on some long-run averages and gets others wrong, so these go to our prover."""
     model = load_model(source, text, seconds)
-    solution = solve_model(
-        model, Components.of(model.mdp), defaults.TOLERANCE, False, EXACT_SECONDS
-    )
+    solution, _ = solve_with(prover_for(model, defaults.TOLERANCE))
     by_state = {valuation_text(start.state): start.value for start in solution.initial_states}
     values = by_state if len(by_state) > 1 else None
     result = PropertyResult(text, solution.value, solution.lower, solution.upper, values)
@@ -153,7 +151,7 @@ def structure(
             model = build(subject, query, checked_timeout(timeout, defaults.TIMEOUT), choose=False)
             parts, best = Components.of(model.mdp), None
             if model.reward is not None:
-                best = solve_model(model, parts, defaults.TOLERANCE, False, EXACT_SECONDS).policy
+                best = prover_for(model, defaults.TOLERANCE).optimum().policy
             result = analyse(parts, best if isinstance(best, MdpPolicy) else None)
             result = replace(result, warnings=model.warnings)
         if policy_out and result.policy:
@@ -166,7 +164,7 @@ def structure(
 
 def _scenario_structure(scenario: Scenario) -> Structure:
     estimate(scenario).require_flat(least_top(scenario))
-    prover = Prover(scenario, defaults.TOLERANCE)
+    prover = ScenarioProver(scenario, defaults.TOLERANCE)
     best = prover.optimum()
     flat = flatten(prover.kernel, best.top)
     result = analyse(Components.of(flat.mdp), flat.strategy(best.policy))

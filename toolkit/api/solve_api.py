@@ -1,12 +1,12 @@
-"""`solve`, `verify` and `evaluate`."""
+"""`solve` and `verify`. What only `verify` needs is imported there, to keep `solve` quick."""
 
 import os
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, TypeVar
 
 from aoecheck import defaults
+from aoecheck.api.evaluate_api import evaluate  # noqa: F401
 from aoecheck.api.inputs import (
     Constants,
     Source,
@@ -15,32 +15,26 @@ from aoecheck.api.inputs import (
     checked_tolerance,
     require_outputs,
     resolve,
-    resolve_scenario,
 )
-from aoecheck.api.policy_sources import PolicySource, resolve_policy
-from aoecheck.models.budgets import Budget, make_budgets
-from aoecheck.models.repeater.policy_file import write_policy
-from aoecheck.models.repeater.policy_table import PolicyTable
+from aoecheck.api.saving import saved
+from aoecheck.models.budgets import make_budgets
+from aoecheck.models.mdp.arrays import ArrayModel
+from aoecheck.models.objectives import AOE, Objective, objective_named
+from aoecheck.models.problem import Options
 from aoecheck.models.repeater.scenario import Scenario, default_scenario
-from aoecheck.models.repeater.size import estimate, least_top
 from aoecheck.solvers.storm.source import ModelFile
 from aoecheck.support.decimals import whole_number
 from aoecheck.support.errors import InputError, excerpt, suggestion
 from aoecheck.support.files import PathLike, write_text
 from aoecheck.support.limits import memory_limit
 from aoecheck.support.progress import progress
-from aoecheck.verification.proofs.general_proof import EXACT_SECONDS
-from aoecheck.verification.proofs.prover import Prover
-from aoecheck.verification.results import Evaluation, Solution, Verification
-from aoecheck.verification.solve import evaluate_policy
-from aoecheck.verification.tasks import Goal, ModelTask, ScenarioTask, Task
-
-# Verifying, plotting and PuLP are imported where they are used, to keep a plain `solve` quick.
+from aoecheck.verification.cross_check.methods import METHODS
+from aoecheck.verification.proofs.prover import Preferences, Prover
+from aoecheck.verification.results import Solution, Verification
+from aoecheck.verification.solve import prover_for, solve_with
 
 _OWN_METHODS = ("auto", "renewal", "policy-iteration")
-_OTHER_METHODS = ("storm", "lp", "rvi")
-_LEAST_BUILD_SECONDS = 30.0  # A short `timeout` is meant for the methods.
-_R = TypeVar("_R", bound=Solution)
+_LEAST_BUILD_SECONDS = 30.0  # A short timeout is meant for the methods.
 
 
 def solve(
@@ -54,6 +48,7 @@ def solve(
     objective: str = "aoe",
     max_attempts: float | None = None,
     min_rate: float | None = None,
+    min_key_rate: float | None = None,
     min_fidelity: float | None = None,
     max_violation: tuple[int, float] | str | None = None,
     at_most: Mapping[str, float] | None = None,
@@ -64,35 +59,68 @@ def solve(
     timeout: float | None = None,
     max_memory: float | None = None,
 ) -> Solution:
-    """The optimum with proved bounds. With the method `storm`, `lp` or `rvi`, that method's
-    answer is held against the bounds, and its policy is returned."""
-    if method not in (methods := (*_OWN_METHODS, *_OTHER_METHODS)):
-        raise InputError(
-            f"`method`: unknown method {excerpt(method)}. {suggestion(method, methods)}"
-        )
+    """Find the optimum, with proved bounds.
+
+    Args:
+        source: a `Scenario`, an `ArrayModel`, or the path of a scenario or a model file.
+        method: `auto`, `renewal` or `policy-iteration` find the proof. With `storm`, `lp` or
+            `rvi`, that method's answer is also held against the bounds, and its policy returned.
+        tolerance: the widest relative gap between the bounds that counts as verified.
+        exact: whether to give the optimum as a fraction too.
+        query: for a model file, its objective as a property, or the name of one stored in it.
+        constants: for a model file, its undefined constants, as a mapping or as "K=2,N=3".
+        objective: for a scenario: `aoe` or `delivery-time`, in slots; `rate`, in deliveries per
+            slot; or `key-rate`, in secret bits per slot.
+        max_attempts: a budget, in link attempts per slot.
+        min_rate: a budget, in deliveries per slot.
+        min_key_rate: a budget, in secret bits per slot.
+        min_fidelity: a budget on the mean fidelity at delivery, from 0 to 1.
+        max_violation: a budget (age, share): at most that share of slots has an AoE above that
+            age, in slots.
+        at_most: for a model, upper limits on the averages of its rewards, by name.
+        at_least: likewise, lower limits.
+        policy_out: a path at which to write the policy as CSV.
+        certificate: a path at which to write the proof, for `check`.
+        lp_solver: an installed PuLP solver, for the method `lp` and for budgets; by default HiGHS.
+        timeout: in seconds, for each method and for exact arithmetic; by default 120.
+        max_memory: in GB; by default half of what is available.
+    """
+    if method not in (*_OWN_METHODS, *METHODS):
+        hint = suggestion(method, (*_OWN_METHODS, *METHODS))
+        raise InputError(f"`method`: unknown method {excerpt(method)}. {hint}")
     require_outputs(policy_out, certificate, inputs=(source,))
-    subject, seconds = resolve(source, query, constants), checked_timeout(timeout, defaults.TIMEOUT)
+    subject = resolve(source, query, constants)
     budgets = make_budgets(
         max_attempts=max_attempts,
         min_rate=min_rate,
+        min_key_rate=min_key_rate,
         min_fidelity=min_fidelity,
         max_violation=max_violation,
         at_most=at_most,
         at_least=at_least,
     )
-    goal = _goal(subject, tolerance, budgets, objective, exact, seconds)
-    if method == "renewal" and (budgets or goal.for_rate or not isinstance(subject, Scenario)):
-        raise InputError("`method=renewal` is for a scenario's AoE with no budgets. Leave it out.")
-    solver = _lp_solver(lp_solver)
+    aim = _objective(objective, subject, has_budgets=bool(budgets))
+    if exact and budgets:
+        raise InputError("`exact` takes no budgets. Leave it out for proved bounds.")
+    if method == "renewal" and not isinstance(subject, Scenario):
+        raise InputError("`method=renewal` is for scenarios. Leave it out.")
+    options = _options(tolerance, timeout, lp_solver)
     with memory_limit(max_memory):
-        goal = replace(goal, flat=method == "policy-iteration")
-        task = _task(subject, goal, query, seconds, certificate, method in _OTHER_METHODS)
-        solution = task.solution
-        if method in _OTHER_METHODS:
+        own_method = method if method in _OWN_METHODS else "auto"
+        prover = _prover(subject, query, certificate, options, own_method)
+        solution, proof = solve_with(prover, aim, budgets, options.seconds if exact else None)
+        if method in METHODS:
             from aoecheck.verification.verify import solve_by
 
-            solution = solve_by(task, method, seconds, solver)
-        return _saved(solution, policy_out, certificate)
+            solution = solve_by(prover, solution, proof, method, options)
+        warnings = list(solution.warnings)
+        if own_method not in ("auto", solution.solver) and not solution.infinite:
+            warnings.append(
+                f"`method={method}` could not prove this, so the solver {solution.solver} did."
+            )
+        if lp_solver and method != "lp" and not budgets:
+            warnings.append("`lp_solver` was not used: it is for `method=lp` and for budgets.")
+        return saved(replace(solution, warnings=tuple(warnings)), policy_out, certificate)
 
 
 def verify(
@@ -104,6 +132,7 @@ def verify(
     objective: str = "aoe",
     max_attempts: float | None = None,
     min_rate: float | None = None,
+    min_key_rate: float | None = None,
     min_fidelity: float | None = None,
     max_violation: tuple[int, float] | str | None = None,
     at_most: Mapping[str, float] | None = None,
@@ -119,140 +148,121 @@ def verify(
     patient: bool = False,
     max_memory: float | None = None,
 ) -> Verification:
-    """Prove the optimum, and set Storm, the LP and RVI beside it. With no source, the paper's
-    first scenario. `timeout` is per method; on a stiff problem it is cut short unless `patient`."""
-    from aoecheck.verification.verify import verify_task
+    """Prove the optimum, and set Storm, the LP and RVI beside it.
+
+    Args:
+        source: a `Scenario`, an `ArrayModel`, or the path of a scenario or a model file; by
+            default the paper's first scenario.
+        tolerance: the widest relative gap between the bounds that counts as verified.
+        query: for a model file, its objective as a property, or the name of one stored in it.
+        constants: for a model file, its undefined constants, as a mapping or as "K=2,N=3".
+        objective: for a scenario: `aoe` or `delivery-time`, in slots; `rate`, in deliveries per
+            slot; or `key-rate`, in secret bits per slot.
+        max_attempts: a budget, in link attempts per slot.
+        min_rate: a budget, in deliveries per slot.
+        min_key_rate: a budget, in secret bits per slot.
+        min_fidelity: a budget on the mean fidelity at delivery, from 0 to 1.
+        max_violation: a budget (age, share): at most that share of slots has an AoE above that
+            age, in slots.
+        at_most: for a model, upper limits on the averages of its rewards, by name.
+        at_least: likewise, lower limits.
+        tau: the oldest age, in slots, at which the baselines `wur` and `wur-idle` keep a pair.
+        simulate: whether to add a Monte Carlo run, which never decides the verdict.
+        seed: of that run.
+        policy_out: a path at which to write the policy as CSV.
+        certificate: a path at which to write the proof, for `check`.
+        report: a path at which to write one HTML page.
+        lp_solver: an installed PuLP solver; by default HiGHS.
+        timeout: in seconds, for each method; by default 120, or 25 for a model.
+        patient: whether to wait that long even for a method that is unlikely to finish.
+        max_memory: in GB; by default half of what is available.
+    """
+    from aoecheck.verification.verify import verify_proof
 
     require_outputs(policy_out, certificate, report, inputs=(source,))
     subject = resolve(default_scenario() if source is None else source, query, constants)
-    is_scenario, seconds = isinstance(subject, Scenario), checked_timeout(timeout, defaults.TIMEOUT)
-    if simulate and not is_scenario:
+    if simulate and not isinstance(subject, Scenario):
         raise InputError("`simulate` plays a scenario's rules, so it takes no model. Leave it out.")
     budgets = make_budgets(
         max_attempts=max_attempts,
         min_rate=min_rate,
+        min_key_rate=min_key_rate,
         min_fidelity=min_fidelity,
         max_violation=max_violation,
         at_most=at_most,
         at_least=at_least,
     )
-    goal = _goal(subject, tolerance, budgets, objective, False, seconds)
-    tau, seed = whole_number(tau, "`tau`", 0), whole_number(seed, "`seed`", 0)
-    solver = _lp_solver(lp_solver)
+    aim = _objective(objective, subject, has_budgets=bool(budgets))
+    tau = whole_number(tau, "`tau`", 0)
+    seed = whole_number(seed, "`seed`", 0)
+    options = _options(tolerance, timeout, lp_solver)
     with memory_limit(max_memory):
-        task = _task(subject, goal, query, seconds, certificate, needs_flat=True)
-        seconds = seconds if is_scenario or timeout else defaults.MODEL_TIMEOUT
-        result = verify_task(task, seconds, patient, solver, tau)
-        if simulate and isinstance(task, ScenarioTask) and isinstance(result.policy, PolicyTable):
-            result = _with_simulation(result, result.policy, task.prover, seed)
-        result = _saved(result, policy_out, certificate)
+        prover = _prover(subject, query, certificate, options)
+        solution, proof = solve_with(prover, aim, budgets)
+        if timeout is None and not isinstance(subject, Scenario):
+            options = replace(options, seconds=defaults.MODEL_TIMEOUT)
+        result = verify_proof(prover, solution, proof, options, patient, tau)
+        if simulate and result.policy:
+            result = _with_simulation(result, prover, seed)
+        result = saved(result, policy_out, certificate)
         if report:
             from aoecheck.studies.html_report import report_page
 
             progress("Writing the report")
-            write_text(report, report_page(result, task))
+            write_text(report, report_page(result, prover))
     return result
 
 
-def evaluate(
-    scenario: Source,
-    policy: PolicySource,
-    *,
-    tau: int = defaults.TAU,
-    tolerance: float = defaults.TOLERANCE,
-    policy_out: PathLike | None = None,
-    certificate: PathLike | None = None,
-    max_memory: float | None = None,
-) -> Evaluation:
-    """A policy's average AoE with proved bounds. `policy` is `greedy`, `wur`, `wur-idle`,
-    `optimal`, a CSV file, or a result's `policy`."""
-    require_outputs(policy_out, certificate, inputs=(scenario, policy))
-    with memory_limit(max_memory):
-        prover = Prover(resolve_scenario(scenario, "evaluate"), checked_tolerance(tolerance))
-        table, name, warnings = resolve_policy(policy, prover, tau)
-        result = evaluate_policy(prover, table, name)
-        return _saved(
-            replace(result, warnings=(*warnings, *result.warnings)), policy_out, certificate
-        )
-
-
-def _lp_solver(name: str | None) -> str | None:
-    if name is None:
-        return None
-    from aoecheck.lp_solver.backend import solver_name
-
-    return solver_name(name)
-
-
-def _goal(
-    subject: Any,
-    tolerance: float,
-    budgets: list[Budget],
-    objective: str,
-    exact: bool,
-    seconds: float,
-) -> Goal:
-    if objective not in ("aoe", "rate"):
-        raise InputError(f"`objective`: {excerpt(objective)} is unknown. Choose aoe or rate.")
-    if objective == "rate" and not isinstance(subject, Scenario):
-        raise InputError("`objective` is for scenarios. Give a model's objective with `query`.")
-    if exact and (budgets or objective == "rate"):
+def _objective(name: str, subject: object, has_budgets: bool) -> Objective:
+    if not isinstance(subject, Scenario):
+        if objective_named(name) != AOE:
+            raise InputError("`objective` is for scenarios. Give a model's objective with `query`.")
+        return AOE
+    objective = objective_named(name, subject)
+    if objective.is_total and has_budgets:
         raise InputError(
-            "`exact` takes no budgets and no `objective`. Leave it out for proved bounds."
+            f"`objective`: budgets limit long-run averages, and the {objective.label} is not one. "
+            "Leave them out, or choose `objective=rate`."
         )
-    limit = seconds if exact else EXACT_SECONDS
-    return Goal(checked_tolerance(tolerance), budgets, objective == "rate", exact, limit, seconds)
+    return objective
 
 
-def _task(
-    subject: Any,
-    goal: Goal,
+def _options(tolerance: float, timeout: float | None, lp_solver: str | None) -> Options:
+    if lp_solver is not None:
+        from aoecheck.lp_solver.backend import solver_name
+
+        lp_solver = solver_name(lp_solver)
+    seconds = checked_timeout(timeout, defaults.TIMEOUT)
+    return Options(checked_tolerance(tolerance), seconds, lp_solver)
+
+
+def _prover(
+    subject: Scenario | ModelFile | ArrayModel,
     query: str | None,
-    seconds: float,
     certificate: PathLike | None,
-    needs_flat: bool,
-) -> Task:
+    options: Options,
+    solver: str = "auto",
+) -> Prover:
+    preferences = Preferences(solver, options.lp_solver, options.seconds)
     if isinstance(subject, Scenario):
-        if needs_flat or goal.exact or goal.budgets or goal.for_rate:
-            estimate(subject).require_flat(least_top(subject))
-        return ScenarioTask(subject, goal)
-    model = build(subject, query, max(seconds, _LEAST_BUILD_SECONDS))
+        return prover_for(subject, options.tolerance, preferences)
+    model = build(subject, query, max(options.seconds, _LEAST_BUILD_SECONDS))
     if isinstance(subject, ModelFile):
         # Relative to the certificate, so that the two can move together.
-        folder = (
-            Path(certificate).resolve().parent
-            if certificate
-            else Path(subject.path).resolve().parent
-        )
+        folder = Path(certificate or subject.path).resolve().parent
         path = os.path.relpath(Path(subject.path).resolve(), folder)
         model = replace(model, identity={"path": path, **model.identity})
-    return ModelTask(model, goal)
+    return prover_for(model, options.tolerance, preferences)
 
 
-def _with_simulation(
-    result: Verification, policy: PolicyTable, prover: Prover, seed: int
-) -> Verification:
+def _with_simulation(result: Verification, prover: Prover, seed: int) -> Verification:
     from aoecheck.studies.simulation import simulate_markov
 
-    proved = prover.value_of(policy).value
-    run = replace(simulate_markov(policy, defaults.SLOTS, seed), model_value=proved)
+    proved = prover.value_of(result.policy).value
+    run = replace(simulate_markov(result.policy, defaults.SLOTS, seed), model_value=proved)
     # By chance a 95% interval misses one time in twenty, but hardly ever by its own width.
-    far = abs(proved - run.value) > run.upper - run.lower + result.tolerance * run.value
-    warning = f"The simulation gives {run.value:.6g}, far from the proved {proved:.6g}."
-    warnings = run.warnings or (warning,) * far
+    is_far = abs(proved - run.value) > run.upper - run.lower + result.tolerance * run.value
+    warnings = run.warnings
+    if is_far and not warnings:
+        warnings = (f"The simulation gives {run.value:.6g}, far from the proved {proved:.6g}.",)
     return replace(result, simulation=run, warnings=(*result.warnings, *warnings))
-
-
-def _saved(result: _R, policy_out: PathLike | None, certificate: PathLike | None) -> _R:
-    warnings = list(result.warnings)
-    if policy_out and result.policy:
-        progress("Writing the policy")
-        write_policy(policy_out, result.policy)
-    elif policy_out:
-        warnings.append(f"{policy_out} was not written: there is no policy.")
-    if certificate and result._certificate:
-        progress("Writing the certificate")
-        write_text(certificate, result._certificate())
-    elif certificate:
-        warnings.append(f"{certificate} was not written: this result has no certificate.")
-    return replace(result, warnings=tuple(warnings))

@@ -12,7 +12,7 @@ from aoecheck.support.decimals import whole_number
 from aoecheck.support.files import PathLike
 from aoecheck.support.limits import memory_limit
 from aoecheck.support.tables import write_table
-from aoecheck.verification.proofs.prover import Prover
+from aoecheck.verification.proofs.scenario_prover import ScenarioProver
 
 if TYPE_CHECKING:
     from aoecheck.studies.frontier import Frontier
@@ -77,7 +77,7 @@ def frontier(
     require_few_enough(points := whole_number(points, "`points`", 2))
     with memory_limit(max_memory):
         result = trace_frontier(
-            Prover(subject, checked_tolerance(tolerance)), budget, values, points, tau
+            ScenarioProver(subject, checked_tolerance(tolerance)), budget, values, points, tau
         )
     if output:
         header = [result.budget, *COLUMNS[1:]]

@@ -10,6 +10,7 @@ def evaluate(
     scenario: o.ScenarioFile,
     policy: o.PolicyName,
     settings: o.Settings = None,
+    objective: o.Objective = "aoe",
     tau: o.Tau = defaults.TAU,
     tolerance: o.Tolerance = defaults.TOLERANCE,
     certificate: o.Certificate = None,
@@ -22,6 +23,7 @@ def evaluate(
         lambda: aoecheck.evaluate(
             o.source_with(scenario, settings, certificate, policy_out),
             policy,
+            objective=objective,
             tau=tau,
             tolerance=tolerance,
             certificate=certificate,

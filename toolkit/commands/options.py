@@ -54,13 +54,14 @@ LpSolver = Annotated[
 ]
 
 Objective = Annotated[
-    str, Option(metavar="aoe|rate", help="The least AoE, or the most deliveries.")
+    str, Option(metavar="NAME", help="What to optimise: aoe, rate, key-rate or delivery-time.")
 ]
-MaxAttempts = Annotated[float | None, _number("X", "Budget: link requests per slot.")]
+MaxAttempts = Annotated[float | None, _number("X", "Budget: link attempts per slot.")]
 MinRate = Annotated[float | None, _number("X", "Budget: deliveries per slot.")]
+MinKeyRate = Annotated[float | None, _number("X", "Budget: secret bits per slot.")]
 MinFidelity = Annotated[float | None, _number("X", "Budget: mean fidelity at delivery.")]
 MaxViolation = Annotated[
-    list[str] | None,
+    str | None,
     Option(metavar="AGE:P", help="Budget: the share of slots with an AoE above AGE."),
 ]
 AtMost = Annotated[
@@ -140,23 +141,3 @@ def pairs(texts: Iterable[str] | None, flag: str, example: str) -> dict[str, Any
             )
         found[name.strip()] = value
     return found
-
-
-def budgets(
-    max_attempts: float | None,
-    min_rate: float | None,
-    min_fidelity: float | None,
-    max_violation: list[str] | None,
-    at_most: list[str] | None,
-    at_least: list[str] | None,
-) -> dict[str, Any]:
-    if len(max_violation or ()) > 1:
-        raise InputError("--max-violation can be given once. Keep the one that matters most.")
-    return {
-        "max_attempts": max_attempts,
-        "min_rate": min_rate,
-        "min_fidelity": min_fidelity,
-        "max_violation": max_violation[0] if max_violation else None,
-        "at_most": pairs(at_most, "--at-most", "energy=2.5"),
-        "at_least": pairs(at_least, "--at-least", "jobs=0.1"),
-    }

@@ -81,7 +81,7 @@ def _show(result: Any) -> None:
 
     console = Console(markup=False, highlight=False, emoji=False)
     for number, section in enumerate(sections):
-        colour = _COLOURS.get(section.title.rpartition(" ")[2], "")
+        colour = _COLOURS.get(section.title.removeprefix("Verdict: ").partition(" ")[0], "")
         console.print("\n" * bool(number) + section.title, style=f"bold {colour}")
         table = Table(
             box=None, show_header=bool(section.header), header_style="dim", pad_edge=False

@@ -1,103 +1,107 @@
-"""Storm, the LP and RVI, run side by side on one case."""
+"""The independent methods, run side by side and held against the proof."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
-from typing import Any
 
 from aoecheck.models.mdp.sparse import Mdp
-from aoecheck.models.problem import Answer, answer_of
-from aoecheck.solvers.rvi import relative_value_iteration
-from aoecheck.support.child import Job, Outcome
+from aoecheck.models.problem import Answer, Options, Problem
 from aoecheck.support.progress import progress
 from aoecheck.verification.checker.verdicts import Refuted
 from aoecheck.verification.cross_check.builds import align, require_same_build
-from aoecheck.verification.cross_check.cases import Case
+from aoecheck.verification.cross_check.duality import duality_checks
+from aoecheck.verification.cross_check.methods import METHODS
+from aoecheck.verification.cross_check.scrutiny import scrutinise
+from aoecheck.verification.proofs.proof import Proof
 from aoecheck.verification.results import Check, MethodResult
-
-METHODS = ("storm", "lp", "rvi")
-_OCCUPATION_JOB = "aoecheck.lp_solver.occupation:occupation_job"
-_BUDGET_JOB = "aoecheck.lp_solver.decomposition:budget_job"
-_STIFF_SECONDS = 5.0
-_STIFF_SECONDS_PER_TRANSITION = 2e-5
-_RVI_SPARE_DIGITS = 1000
 
 
 @dataclass(frozen=True)
 class Findings:
-    methods: dict[str, MethodResult]
-    answers: dict[str, Answer]
-    checks: list[Check]
-    problems: list[str]
+    """What came of one problem."""
 
-    def all_problems(self) -> list[str]:
-        return self.problems + [f"{c.name}: {c.detail}." for c in self.checks if c.passed is False]
+    methods: Mapping[str, MethodResult]
+    answers: Mapping[str, Answer]
+    checks: Sequence[Check]
+    objections: Sequence[str]  # to the methods' values and policies
 
+    @classmethod
+    def skipped(cls, reason: str, names: Sequence[str] = tuple(METHODS)) -> "Findings":
+        return cls(dict.fromkeys(names, MethodResult("skipped", 0.0, detail=reason)), {}, (), ())
 
-def patience(case: Case, timeout: float) -> float:
-    """How long to wait for methods that add nothing to a proof, and are unlikely to finish."""
-    transitions = len(case.problem.mdp.transitions.indices)
-    brief = _STIFF_SECONDS + _STIFF_SECONDS_PER_TRANSITION * transitions
-    return min(timeout, brief) if case.is_stiff else timeout
-
-
-def requests(case: Case, lp_solver: str | None) -> dict[str, tuple[Any, ...]]:
-    """For the methods that run in a child process: the job and its arguments."""
-    job, extra = (_BUDGET_JOB, case.budgets) if case.budgets else (_OCCUPATION_JOB, case.lp_start)
-    return {"storm": case.storm, "lp": (job, case.problem, extra, case.judge.tolerance, lp_solver)}
-
-
-def run_rvi(case: Case, seconds: float) -> Answer:
-    accuracy = case.judge.tolerance / _RVI_SPARE_DIGITS
-    answer = relative_value_iteration(case.lagrangian(), accuracy, seconds)
-    # The Lagrangian's own best policy need not keep the budgets.
-    return replace(answer, rows=None) if case.budgets else answer
+    @property
+    def problems(self) -> list[str]:
+        failed = [check for check in self.checks if check.passed is False]
+        return [*self.objections, *(f"{check.name}: {check.detail}." for check in failed)]
 
 
 @contextmanager
 def cross_check(
-    case: Case, methods: Sequence[str], seconds: float, lp_solver: str | None
+    problem: Problem, proof: Proof, names: Sequence[str], options: Options, patient: bool = True
 ) -> Iterator[Callable[[], Findings]]:
-    """Storm and the LP run while the caller works on. Gives the call that collects them."""
+    """The methods run while the caller works on. Gives the call that collects them. Unless
+    `patient`, one that clearly cannot finish is skipped."""
     with ExitStack() as stack:
-        jobs = {
-            name: stack.enter_context(Job(*request, timeout=seconds))
-            for name, request in requests(case, lp_solver).items()
-            if name in methods
-        }
-        rvi = run_rvi(case, seconds) if "rvi" in methods else None
+        skipped = {}
+        running = {}
+        for name in names:
+            obstacle = None if patient else METHODS[name].obstacle(problem, options.seconds)
+            if obstacle:
+                skipped[name] = Answer("skipped", detail=obstacle)
+            else:
+                running[name] = stack.enter_context(METHODS[name].start([problem], options))
 
         def collect() -> Findings:
-            progress(f"Waiting for {' and '.join(jobs)}")
-            return findings(case, {name: job.wait() for name, job in jobs.items()}, rvi)
+            answers = {}
+            for name in names:
+                progress(f"Waiting for {name}")
+                answers[name] = skipped[name] if name in skipped else running[name]()[0]
+            return findings(problem, proof, answers, options.tolerance)
 
         yield collect
 
 
-def findings(case: Case, outcomes: Mapping[str, Outcome], rvi: Answer | None) -> Findings:
-    answers, checks = {name: answer_of(outcome) for name, outcome in outcomes.items()}, []
-    if "storm" in answers:
-        # Storm also allows itself that precision on each budget, which moves the optimum.
-        storm, built = answers["storm"], outcomes["storm"].results[:1]
-        storm = replace(storm, precision=storm.precision * (1 + float(sum(case.prices.values()))))
-        if built and isinstance(built[0], Mdp):
-            storm, check = _against_ours(case.problem.mdp, storm, built[0])
+def cross_check_many(
+    problems: Sequence[Problem], proofs: Sequence[Proof], options: Options
+) -> list[Findings]:
+    """Every method on every problem, with one process for each method."""
+    with ExitStack() as stack:
+        progress("Cross-checking with Storm, the LP and RVI")
+        running = {
+            name: stack.enter_context(method.start(problems, options))
+            for name, method in METHODS.items()
+        }
+        batches = {name: wait() for name, wait in running.items()}
+    found = []
+    for index, (problem, proof) in enumerate(zip(problems, proofs, strict=True)):
+        answers = {name: batch[index] for name, batch in batches.items()}
+        found.append(findings(problem, proof, answers, options.tolerance))
+    return found
+
+
+def findings(
+    problem: Problem, proof: Proof, given: Mapping[str, Answer], tolerance: float
+) -> Findings:
+    answers = {}
+    methods = {}
+    checks = []
+    objections = []
+    for name, answer in given.items():
+        if answer.build is not None:
+            answer, check = _against_ours(name, problem.mdp, answer, answer.build)
             checks.append(check)
-        answers["storm"] = storm
-    if rvi:
-        answers["rvi"] = rvi
-        if "lp" in answers and not case.budgets:
-            checks += case.judge.duality(rvi, answers["lp"])
-    judged = {name: case.judge.method(name, answer) for name, answer in answers.items()}
-    problems = [problem for _, found in judged.values() for problem in found]
-    return Findings(
-        {name: result for name, (result, _) in judged.items()}, answers, checks, problems
-    )
+        answers[name] = answer
+        methods[name], found = scrutinise(name, answer, problem, proof, tolerance)
+        objections += found
+    if {"rvi", "lp"} <= answers.keys() and not problem.budgets:
+        checks += duality_checks(problem, answers["rvi"], answers["lp"], tolerance)
+    return Findings(methods, answers, checks, objections)
 
 
-def _against_ours(ours: Mdp, answer: Answer, build: Mdp) -> tuple[Answer, Check]:
-    """Compare the builds, and carry Storm's scheduler over to our states and actions."""
-    name, transitions = "Storm's build", len(build.transitions.indices)
+def _against_ours(method: str, ours: Mdp, answer: Answer, build: Mdp) -> tuple[Answer, Check]:
+    """Compare the builds, and carry the method's policy over to our states and actions."""
+    name = f"{method.capitalize()}'s build"
+    transitions = len(build.transitions.indices)
     try:
         states, rows = align(ours, build)
         if transitions:

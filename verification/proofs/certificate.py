@@ -1,9 +1,7 @@
 """Certificates as JSON. docs/formats.md describes the format."""
 
 import json
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
-from fractions import Fraction
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -13,47 +11,24 @@ from aoecheck.models.repeater.policy_table import PolicyTable
 from aoecheck.support.decimals import written
 from aoecheck.support.display import plain
 from aoecheck.support.rationals import Array, rational
-from aoecheck.verification.checker.claims import OBJECTIVE
 from aoecheck.verification.checker.reading import FORMAT, VERSION
 from aoecheck.verification.proofs.proof import Proof, Witness
 
 
-@dataclass(frozen=True)
-class Achieved:
-    """A policy, drawn at the start with the chance `weight`, and a witness for each cost."""
-
-    policy: PolicyTable | MdpPolicy
-    costs: Mapping[str, Witness]
-    weight: Fraction = Fraction(1)
-
-
-@dataclass(frozen=True)
-class Evidence:
-    """The witness that no policy does better, and the policies that do as well."""
-
-    bound: Witness | None
-    policies: Sequence[Achieved]
-    prices: Mapping[str, Fraction] = field(default_factory=dict)
-    claim: str = "optimum"
-
-    @classmethod
-    def of(cls, proof: Proof, claim: str = "optimum") -> "Evidence":
-        costs = {} if proof.above is None else {OBJECTIVE: proof.above}
-        return cls(proof.below, [Achieved(proof.policy, costs)], claim=claim)
-
-
-def certificate_text(claim: Mapping[str, Any], evidence: Evidence, kernel: Any = None) -> str:
-    """`claim` has the subject, the bounds and the tolerance. A scenario also needs its kernel."""
+def certificate_text(
+    claim: str, subject: Mapping[str, Any], proof: Proof, tolerance: float, kernel: Any = None
+) -> str:
+    """`subject` has the keys that name the scenario or the model. A scenario needs its kernel."""
     witnesses: dict[str, Any] = {
-        "prices": {name: written(price) for name, price in evidence.prices.items()},
-        "bound": evidence.bound and _witness(evidence.bound),
+        "prices": {name: written(price) for name, price in proof.prices.items()},
+        "bound": proof.below and _witness(proof.below),
         "policies": [
             {
                 "weight": written(achieved.weight),
                 "policy": _policy(achieved.policy),
                 "costs": {name: _witness(witness) for name, witness in achieved.costs.items()},
             }
-            for achieved in evidence.policies
+            for achieved in proof.achieved
         ],
     }
     if kernel is not None:
@@ -62,7 +37,18 @@ def certificate_text(claim: Mapping[str, Any], evidence: Evidence, kernel: Any =
             for memory in kernel.memories
             for pattern in kernel.sky.patterns
         ]
-    head = {"format": FORMAT, "version": VERSION, "claim": evidence.claim, **plain(claim)}
+    head = plain(
+        {
+            "format": FORMAT,
+            "version": VERSION,
+            "claim": claim,
+            "lower": proof.bounds.lower,
+            "upper": proof.bounds.upper,
+            "tolerance": tolerance,
+            **subject,
+            "budgets": {budget.name: budget.written() for budget in proof.budgets},
+        }
+    )
     # The claim stays readable at the top, above the long witnesses.
     lines = [f" {json.dumps(key)}: {json.dumps(value)}" for key, value in head.items()]
     lines.append(f' "witnesses": {json.dumps(witnesses, separators=(",", ":"), allow_nan=False)}')

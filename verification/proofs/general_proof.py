@@ -7,9 +7,8 @@ not enough, exact policy iteration takes over.
 import math
 import time
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import replace
 from fractions import Fraction
-from typing import Any
 
 import numpy as np
 
@@ -23,42 +22,11 @@ from aoecheck.support.progress import progress
 from aoecheck.support.rationals import Array, Rationals, exact_array
 from aoecheck.verification.checker.model_subject import require_inequalities
 from aoecheck.verification.checker.verdicts import Refuted, is_closed
-from aoecheck.verification.proofs.proof import Witness, between
+from aoecheck.verification.proofs.proof import Bounds, Proof, Witness, between
 
+POLICY_ITERATION = "policy-iteration"
 EXACT_SECONDS = 20.0  # for exact arithmetic that nobody asked for
 _SLACK = 8 * NOISE
-
-
-@dataclass(frozen=True, eq=False)
-class GeneralProof:
-    """`below` bounds every policy and `above` bounds `strategy`. Both hold exact rationals."""
-
-    strategy: MdpPolicy
-    below: Witness
-    above: Witness
-    estimates: Array  # by initial state
-
-    def ends(self, index: int = 0) -> tuple[Any, Any]:
-        """The exact bounds for one of the initial states."""
-        state = self.strategy.mdp.initial[index]
-        assert self.below.gain is not None and self.above.gain is not None
-        return self.below.gain[state], self.above.gain[state]
-
-    def bounds(self, index: int = 0) -> tuple[float, float, float]:
-        """The value, and the bounds rounded outwards."""
-        least, most = self.ends(index)
-        lower, upper = round_down(least), round_up(most)
-        return between(self.estimates[index], lower, upper), lower, upper
-
-    def fraction(self) -> Fraction:
-        """The first initial state's value, from a proof in exact arithmetic."""
-        least, most = self.ends()
-        assert least == most
-        return Fraction(int(least.numerator), int(least.denominator))
-
-    def is_closed(self, tolerance: float) -> bool:
-        indices = range(len(self.estimates))
-        return all(is_closed(*self.bounds(index)[1:], tolerance) for index in indices)
 
 
 def prove_mdp(
@@ -68,9 +36,9 @@ def prove_mdp(
     exact: bool = False,
     seconds: float = EXACT_SECONDS,
     start: LeastAverage | None = None,
-) -> GeneralProof:
+) -> Proof:
     """Always gives true bounds, which may stay apart. With `exact`, they meet or it raises.
-    `seconds` limits the exact arithmetic."""
+    `seconds` limits the exact arithmetic. The witnesses hold exact rationals."""
     proof = None
     with suppress(SolverError, Refuted):
         progress(f"Solving {parts.mdp.states:,} states by policy iteration")
@@ -81,44 +49,61 @@ def prove_mdp(
                 return proof
     try:
         progress("Solving in exact arithmetic")
-        solution = least_average(parts, cost.exact, start, time.monotonic() + seconds)
+        best = least_average(parts, cost.exact, start, time.monotonic() + seconds)
     except SolverError:
         if exact:
             raise
         return proof or _trivial(parts.mdp, cost)
-    witness = Witness(parts.spread(solution.bias), exact_array(solution.values)[parts.node])
-    return _checked(parts, cost, solution, witness, witness)
+    gain = exact_array(best.values)[parts.node]
+    witness = Witness(parts.spread(best.bias), gain)
+    proof = _checked(parts, cost, best, witness, witness)
+    values = set(gain[parts.mdp.initial])
+    if exact and len(values) == 1:
+        return replace(proof, exact=Fraction(*map(int, values.pop().as_integer_ratio())))
+    return proof
 
 
-def prove_chain(chain: Mdp, cost: Rationals, tolerance: float) -> GeneralProof:
-    return prove_mdp(Components.of(chain), cost, tolerance)
+def policy_of(parts: Components, best: LeastAverage) -> MdpPolicy:
+    return MdpPolicy(parts.mdp, parts.join(best.inner_rows, best.outer_rows))
 
 
-def strategy_of(parts: Components, solution: LeastAverage) -> MdpPolicy:
-    return MdpPolicy(parts.mdp, parts.join(solution.inner_rows, solution.outer_rows))
+def _proof(policy: MdpPolicy, below: Witness, above: Witness, estimates: Array) -> Proof:
+    assert below.gain is not None and above.gain is not None
+    starts = []
+    for state, estimate in zip(policy.mdp.initial, estimates, strict=True):
+        lower = round_down(below.gain[state])
+        upper = round_up(above.gain[state])
+        starts.append(Bounds(between(estimate, lower, upper), lower, upper))
+    return Proof(
+        value=starts[0].value,
+        lower=min(start.lower for start in starts),
+        upper=max(start.upper for start in starts),
+        policy=policy,
+        below=below,
+        above=above,
+        solver=POLICY_ITERATION,
+        starts=starts,
+    )
 
 
 def _checked(
-    parts: Components, cost: Rationals, solution: LeastAverage, below: Witness, above: Witness
-) -> GeneralProof:
-    strategy = strategy_of(parts, solution)
+    parts: Components, cost: Rationals, best: LeastAverage, below: Witness, above: Witness
+) -> Proof:
+    policy = policy_of(parts, best)
     assert below.gain is not None and above.gain is not None
     require_inequalities(parts.mdp, cost.exact, below.gain, below.bias)
-    require_inequalities(strategy.chain(), (-cost[strategy.rows]).exact, -above.gain, -above.bias)
-    estimates = solution.values[parts.node[parts.mdp.initial]]
-    return GeneralProof(strategy, below, above, estimates)
+    require_inequalities(policy.chain(), (-cost[policy.rows]).exact, -above.gain, -above.bias)
+    return _proof(policy, below, above, best.values[parts.node[parts.mdp.initial]])
 
 
-def _from_floats(
-    parts: Components, cost: Rationals, solution: LeastAverage, tolerance: float
-) -> GeneralProof:
+def _from_floats(parts: Components, cost: Rationals, best: LeastAverage, tolerance: float) -> Proof:
     progress("Proving the bounds")
-    bias = parts.spread(solution.bias)
-    below = _lower_witness(parts, cost, bias, solution.outer_rows, tolerance)
-    strategy = strategy_of(parts, solution)
-    chain = parts if parts.mdp.rows == parts.mdp.states else Components.of(strategy.chain())
-    above = _lower_witness(chain, -cost[strategy.rows], -bias, None, tolerance)
-    return _checked(parts, cost, solution, below, negated(above))
+    bias = parts.spread(best.bias)
+    below = _lower_witness(parts, cost, bias, best.outer_rows, tolerance)
+    policy = policy_of(parts, best)
+    chain = parts if parts.mdp.rows == parts.mdp.states else Components.of(policy.chain())
+    above = _lower_witness(chain, -cost[policy.rows], -bias, None, tolerance)
+    return _checked(parts, cost, best, below, negated(above))
 
 
 def negated(witness: Witness) -> Witness:
@@ -128,10 +113,12 @@ def negated(witness: Witness) -> Witness:
 def _lower_witness(
     parts: Components, cost: Rationals, bias: Array, outer_rows: Array | None, tolerance: float
 ) -> Witness:
-    inner, inner_cost = parts.inner, cost[parts.inner_rows].exact
+    inner = parts.inner
+    inner_cost = cost[parts.inner_rows].exact
     inner_bias = exact_array(bias[parts.inner_states])
     residual = inner_cost + inner.transitions @ inner_bias - inner_bias[inner.row_state]
-    floors, cheapest = parts.least(inner.least(residual)), parts.least(inner.least(inner_cost))
+    floors = parts.least(inner.least(residual))
+    cheapest = parts.least(inner.least(inner_cost))
     # With no bias at all, the cheapest row is a bound too, and gets an average of 0 exactly.
     inner_bias[(cheapest >= floors)[parts.inner_label]] = 0
     floors = np.maximum(floors, cheapest)
@@ -148,13 +135,14 @@ def _lower_witness(
     return Witness(parts.spread(inner_bias), gain)
 
 
-def _trivial(mdp: Mdp, cost: Rationals) -> GeneralProof:
+def _trivial(mdp: Mdp, cost: Rationals) -> Proof:
     """No average lies outside the range of the costs."""
     bias = np.zeros(mdp.states, dtype=object)
-    least, most = (np.full(mdp.states, end(cost.exact), dtype=object) for end in (np.min, np.max))
+    least = np.full(mdp.states, cost.exact.min(), dtype=object)
+    most = np.full(mdp.states, cost.exact.max(), dtype=object)
     estimates = (least + most)[mdp.initial] / 2
-    strategy = MdpPolicy(mdp, mdp.first_row[:-1])
-    return GeneralProof(strategy, Witness(bias, least), Witness(bias, most), estimates)
+    policy = MdpPolicy(mdp, mdp.first_row[:-1])
+    return _proof(policy, Witness(bias, least), Witness(bias, most), estimates)
 
 
 def on_every_row(mdp: Mdp, cost: Rationals, witness: Witness) -> Witness:

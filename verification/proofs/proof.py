@@ -1,12 +1,36 @@
 """Proved bounds, with the witnesses that a certificate stores."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 from fractions import Fraction
+from typing import Any
 
-from aoecheck.models.repeater.policy_table import PolicyTable
+from aoecheck.models.budgets import Budget
+from aoecheck.models.objectives import AOE, Objective
+from aoecheck.support.display import bounds_text, number_text
+from aoecheck.support.errors import SolverError
 from aoecheck.support.rationals import Array
+from aoecheck.verification.checker.claims import OBJECTIVE
+from aoecheck.verification.checker.verdicts import is_closed
+
+
+@dataclass(frozen=True)
+class Bounds:
+    """A value, and proved bounds on it."""
+
+    value: float
+    lower: float
+    upper: float
+
+    def signed(self, objective: Objective) -> "Bounds":
+        """From a cost to the objective's own terms, or back."""
+        if objective.maximise:
+            return Bounds(0.0 - self.value, 0.0 - self.upper, 0.0 - self.lower)
+        return Bounds(self.value, self.lower, self.upper)
+
+    def cells(self) -> list[str]:
+        return [number_text(self.value), bounds_text(self.lower, self.upper)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,25 +47,78 @@ class Witness:
     first_aoe: int = 0
 
 
+@dataclass(frozen=True)
+class Achieved:
+    """A policy, drawn at the start with the chance `weight`, and a witness for each cost."""
+
+    policy: Any
+    costs: Mapping[str, Witness]
+    weight: Fraction = Fraction(1)
+
+
+def _no_occupation() -> Array:
+    raise SolverError("this proof has no occupation")
+
+
 @dataclass(frozen=True, eq=False)
 class Proof:
-    """Bounds on a scenario's least average AoE, or on one policy's."""
+    """Bounds on the least cost, or on one policy's. An objective to maximise is negated.
+
+    If the budgets conflict, both bounds are infinite, and `nearest` says what each could be.
+    """
 
     value: float
     lower: float
     upper: float
-    policy: PolicyTable
-    top: int  # the AoE at which the counter was stopped
-    below: Witness | None  # None for an infinite AoE
-    above: Witness | None
-    occupation: Callable[[], Array]  # gives [layer, position], up to `top`
-    reason: str | None = None  # why the AoE is infinite
+    policy: Any  # a `Policy` of the prover's own kind; None if the budgets conflict
+    top: int = 0  # for a repeater, the AoE at which the counter was stopped
+    below: Witness | None = None  # that no policy does better; None for an infinite cost
+    above: Witness | None = None  # that `policy` does as well
+    occupation: Callable[[], Array] = _no_occupation  # gives [layer, position], up to `top`
+    reason: str | None = None  # why the cost is infinite
     exact: Fraction | None = None
+    solver: str = "renewal"  # what found the witnesses
+    objective: Objective = AOE
+    starts: Sequence[Bounds] = ()  # for any MDP: by initial state, of which the above is the hull
+    budgets: Sequence[Budget] = ()
+    prices: Mapping[str, Fraction] = field(default_factory=dict)  # with which `below` holds
+    mixture: Sequence[Achieved] = ()  # under budgets, in place of `above`
+    is_stationary: bool = True  # False if `policy` does not achieve the optimum by itself
+    averages: Mapping[str, float] = field(default_factory=dict)  # of each reward, under budgets
+    nearest: Mapping[str, float] | None = None
+    remarks: tuple[str, ...] = ()  # why the bounds stayed apart, where that is known
 
     @property
     def infinite(self) -> bool:
-        return self.lower == math.inf
+        return self.lower == math.inf and self.nearest is None
+
+    @property
+    def bounds(self) -> Bounds:
+        """In the objective's own terms."""
+        return Bounds(self.value, self.lower, self.upper).signed(self.objective)
+
+    @property
+    def by_start(self) -> Sequence[Bounds]:
+        return self.starts or [Bounds(self.value, self.lower, self.upper)]
+
+    @property
+    def achieved(self) -> Sequence[Achieved]:
+        """The policies on which the upper bound rests."""
+        if self.prices or self.policy is None:
+            return self.mixture
+        costs = {} if self.above is None else {OBJECTIVE: self.above}
+        return [Achieved(self.policy, costs)]
+
+    def is_closed(self, tolerance: float) -> bool:
+        return all(is_closed(start.lower, start.upper, tolerance) for start in self.by_start)
 
 
 def between(value: float, lower: float, upper: float) -> float:
     return min(max(float(value), lower), upper) + 0.0
+
+
+def common_value(values: Sequence[float], tolerance: float, slack: float = 0.0) -> float | None:
+    """The value of several initial states, if they agree."""
+    least = min(values)
+    most = max(values)
+    return values[0] if most - least <= slack or is_closed(least, most, tolerance) else None

@@ -1,111 +1,107 @@
-"""Proofs for one scenario, each by the fastest method that applies."""
+"""What `solve` and `verify` need of a scenario, a schedule or a model, so as to treat all alike."""
 
 import math
-from contextlib import suppress
-from dataclasses import replace
-from functools import cached_property, partial
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
-import numpy as np
-from scipy.sparse import csr_array
-
-from aoecheck.models.mdp.graph import closed_classes
-from aoecheck.models.repeater.baselines import Baseline
-from aoecheck.models.repeater.flat import flatten
-from aoecheck.models.repeater.kernel import build_kernel
-from aoecheck.models.repeater.policy_table import PolicyTable
-from aoecheck.models.repeater.reach import can_deliver, reachable
+from aoecheck.models.budgets import Budget
+from aoecheck.models.mdp.mdp_policy import MdpPolicy
+from aoecheck.models.objectives import AOE, Objective
+from aoecheck.models.policy import Policy
+from aoecheck.models.problem import Problem
+from aoecheck.models.repeater.kernel import Kernel, build_kernel
 from aoecheck.models.repeater.scenario import Scenario
-from aoecheck.models.repeater.size import estimate, least_top
-from aoecheck.solvers.renewal.top_layer import Degenerate
-from aoecheck.support.rationals import Array
-from aoecheck.verification.checker.verdicts import is_closed
-from aoecheck.verification.proofs import flat_proof
+from aoecheck.verification.metrics import Metrics
 from aoecheck.verification.proofs.proof import Proof
-from aoecheck.verification.proofs.renewal_proof import RenewalProver, prove_by_renewal
-
-# The flat MDP is a second try after the renewal solver only while it is this small.
-_RETRY_TRANSITIONS = 5_000_000
-_FLOAT_LIMIT = 1e-14
 
 
-class Prover:
-    def __init__(self, scenario: Scenario, tolerance: float, only_flat: bool = False) -> None:
-        self.scenario, self.tolerance, self._only_flat = scenario, tolerance, only_flat
-        self.kernel = build_kernel(scenario)
-        self._uncapped_top = least_top(scenario.replace(max_age=None))
+@dataclass(frozen=True)
+class Preferences:
+    """How a user wants the proof to be found."""
+
+    solver: str = "auto"  # or "renewal", or "policy-iteration"
+    lp_solver: str | None = None  # for the small LPs that price budgets
+    seconds: float = math.inf  # for tightening bounds that hold already
+
+
+class Prover(ABC):
+    """Proves things about one subject, to a relative `tolerance`. Making one solves nothing."""
+
+    def __init__(self, tolerance: float, preferences: Preferences | None = None) -> None:
+        self.tolerance = tolerance
+        self.preferences = preferences or Preferences()
+
+    @abstractmethod
+    def optimum(self, objective: Objective = AOE, budgets: Sequence[Budget] = ()) -> Proof: ...
+
+    @abstractmethod
+    def exact_optimum(self, objective: Objective, seconds: float) -> Proof:
+        """The optimum with `exact` set."""
+
+    @abstractmethod
+    def value_of(self, policy: Any, objective: Objective = AOE) -> Proof: ...
+
+    @abstractmethod
+    def states(self, proof: Proof) -> int: ...
+
+    @abstractmethod
+    def certificate(self, proof: Proof, claim: str) -> Callable[[], str]:
+        """The call that writes it. `claim` is "optimum", "policy" or "infeasible"."""
+
+    @abstractmethod
+    def checking_work(self, proof: Proof) -> int:
+        """About how many exact operations the checker needs."""
+
+    @abstractmethod
+    def recheck(self, certificate: str) -> None:
+        """Put a certificate through the checker. Raises `Refuted` if it fails."""
+
+    # For the cross-check, which writes out every transition.
+
+    @abstractmethod
+    def problem(self, proof: Proof) -> Problem:
+        """The proof's question, for the independent methods to answer again."""
+
+    @abstractmethod
+    def on_mdp(self, proof: Proof) -> MdpPolicy:
+        """The proof's policy, over the MDP of `problem`."""
+
+    @abstractmethod
+    def from_mdp(self, proof: Proof, policy: MdpPolicy) -> Policy:
+        """A policy over the MDP of `problem`, as this prover keeps it."""
+
+    def obstacle(self, proof: Proof, seconds: float) -> str | None:
+        """Why `problem` cannot be written out and solved in this time, if it cannot."""
+        return None
+
+
+class RepeaterProver(Prover):
+    """For a scenario, whether its sky is a Markov chain or a schedule."""
+
+    def __init__(
+        self, scenario: Scenario, tolerance: float, preferences: Preferences | None = None
+    ) -> None:
+        super().__init__(tolerance, preferences)
+        self.scenario = scenario
 
     @cached_property
-    def hopeless(self) -> str | None:
-        """Why deliveries end for good under every policy, if they can."""
-        hopeless = np.flatnonzero(~can_deliver(self.kernel)[0])
-        if not len(hopeless):
-            return None
-        for key in ("p_link", "p_swap"):
-            if 0 in getattr(self.scenario, key):
-                return f"{key} is 0, so nothing is ever delivered"
-        pattern = "".join(map(str, self.kernel.sky.patterns[hopeless[0]]))
-        return (
-            f"once the visibility is {pattern}, the links are never again visible close enough "
-            f"together for a delivery with cutoff {self.scenario.cutoff}"
-        )
+    def kernel(self) -> Kernel:
+        return build_kernel(self.scenario)
 
-    @cached_property
-    def _renewal(self) -> RenewalProver:
-        several_skies = closed_classes(csr_array(self.kernel.sky.floats)).max() > 0
-        if self._only_flat or self.hopeless or several_skies:
-            raise Degenerate("the gain can depend on the state")
-        return RenewalProver(self.kernel, self.tolerance)
+    @abstractmethod
+    def scaled_down(self) -> "RepeaterProver | None":
+        """One for a scenario with the same rules that every method can solve."""
 
-    def _suffices(self, proof: Proof) -> bool:
-        if is_closed(proof.lower, proof.upper, max(self.tolerance, _FLOAT_LIMIT)):
-            return True
-        return estimate(self.scenario).flat_transitions(proof.top) > _RETRY_TRANSITIONS
+    @abstractmethod
+    def metrics(self, proof: Proof) -> Metrics | None: ...
 
-    def optimum(self) -> Proof:
-        cap = self.scenario.max_age
-        if cap is None:
-            return self.uncapped_optimum()
-        with suppress(Degenerate):
-            if self._suffices(proof := self._renewal.capped(cap)):
-                return proof
-        return flat_proof.optimum_proof(self.kernel, cap, True, self.tolerance)
+    @abstractmethod
+    def without_cap(self, policy: Any = None) -> Proof | None:
+        """The average AoE with the cap removed, of the optimum or of a policy, if that is cheap."""
 
-    def uncapped_optimum(self, brief: bool = False) -> Proof:
-        top = self._uncapped_top
-        if self.hopeless:
-            policy = PolicyTable.from_baseline(self.kernel, Baseline("wur"))
-            occupation = partial(self._occupation_of, policy)
-            return Proof(
-                math.inf, math.inf, math.inf, policy, top, None, None, occupation, self.hopeless
-            )
-        with suppress(Degenerate):
-            return self._renewal.uncapped(brief)
-        return flat_proof.optimum_proof(self.kernel, top + 1, False, self.tolerance)
-
-    def _occupation_of(self, policy: PolicyTable) -> Array:
-        return self.value_of(policy, capped=False).occupation()
-
-    def exact_optimum(self, seconds: float) -> Proof:
-        """The optimum as a fraction. The witnesses stay the short ones of the usual proof."""
-        proof, cap = self.optimum(), self.scenario.max_age
-        if proof.infinite:
-            return proof
-        options = proof.policy.options
-        changes = (options != options[-1]) & reachable(self.kernel, proof.top, proof.policy)
-        steady = proof.policy.first_aoe + int(
-            np.flatnonzero(changes.any(axis=(1, 2))).max(initial=0)
-        )
-        top = cap or max(steady + 2, self._uncapped_top + 1)
-        exact = flat_proof.exact_optimum(self.kernel, top, bool(cap), seconds)
-        return replace(proof, value=float(exact), exact=exact)
-
-    def value_of(self, policy: PolicyTable, capped: bool = True) -> Proof:
-        """Bounds on a policy's average AoE, under the scenario's cap or with none."""
-        cap = self.scenario.max_age if capped else None
-        top = cap or max(policy.last_aoe, self._uncapped_top)
-        if not policy.lotteries:
-            with suppress(Degenerate):
-                proof = prove_by_renewal(policy, top, bool(cap), self.tolerance)
-                if is_closed(proof.lower, proof.upper, max(self.tolerance, _FLOAT_LIMIT)):
-                    return proof
-        return flat_proof.policy_proof(flatten(self.kernel, top), policy, bool(cap), self.tolerance)
+    @abstractmethod
+    def rests_at_cap(self, proof: Proof) -> bool:
+        """Whether the policy idles at the cap when it could request."""

@@ -1,0 +1,231 @@
+"""Proofs for one scenario with a Markov sky, each by the fastest solver that applies."""
+
+import math
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from functools import cached_property, partial
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from aoecheck.models.budgets import Budget, require_for_scenario
+from aoecheck.models.mdp.graph import closed_classes
+from aoecheck.models.mdp.mdp_policy import MdpPolicy
+from aoecheck.models.objectives import AOE, Objective
+from aoecheck.models.problem import Problem
+from aoecheck.models.repeater.baselines import Baseline
+from aoecheck.models.repeater.flat import Flat, flatten
+from aoecheck.models.repeater.policy_table import PolicyTable
+from aoecheck.models.repeater.reach import can_deliver, reachable
+from aoecheck.models.repeater.scaled_down import scaled_down
+from aoecheck.models.repeater.size import estimate, least_top
+from aoecheck.solvers.renewal.top_layer import Degenerate
+from aoecheck.support.errors import AoecheckError, InputError
+from aoecheck.support.rationals import Array
+from aoecheck.verification.metrics import Metrics, measure
+from aoecheck.verification.proofs import flat_proof
+from aoecheck.verification.proofs.certificate import certificate_text
+from aoecheck.verification.proofs.general_proof import POLICY_ITERATION
+from aoecheck.verification.proofs.proof import Proof
+from aoecheck.verification.proofs.prover import RepeaterProver
+from aoecheck.verification.proofs.renewal_proof import RenewalProver, prove_by_renewal
+
+# The flat MDP is a second try after the renewal solver only while it is this small.
+_RETRY_TRANSITIONS = 5_000_000
+_FLOAT_LIMIT = 1e-14
+_RESTING = 1e-9
+_WRITTEN_PER_SECOND = 500_000  # transitions, with their end components and structure
+_MOST_STIFF_TRANSITIONS = 5_000_000
+
+
+class ScenarioProver(RepeaterProver):
+    _flat: Flat | None = None
+
+    @cached_property
+    def _uncapped_top(self) -> int:
+        return least_top(self.scenario.replace(max_age=None))
+
+    def flat(self, top: int) -> Flat:
+        if self._flat is None or self._flat.top != top:
+            self._flat = flatten(self.kernel, top)
+        return self._flat
+
+    @cached_property
+    def hopeless(self) -> str | None:
+        """Why deliveries end for good under every policy, if they can."""
+        hopeless = np.flatnonzero(~can_deliver(self.kernel)[0])
+        if not len(hopeless):
+            return None
+        for key in ("p_link", "p_swap"):
+            if 0 in getattr(self.scenario, key):
+                return f"{key} is 0, so nothing is ever delivered"
+        pattern = "".join(map(str, self.kernel.sky.patterns[hopeless[0]]))
+        return (
+            f"once the visibility is {pattern}, the links are never again visible close enough "
+            f"together for a delivery with cutoff {self.scenario.cutoff}"
+        )
+
+    @cached_property
+    def _renewal(self) -> RenewalProver:
+        several_skies = closed_classes(csr_array(self.kernel.sky.floats)).max() > 0
+        if self.preferences.solver == POLICY_ITERATION or self.hopeless or several_skies:
+            raise Degenerate("the gain can depend on the state")
+        return RenewalProver(self.kernel, self.tolerance)
+
+    def _suffices(self, proof: Proof) -> bool:
+        if proof.is_closed(max(self.tolerance, _FLOAT_LIMIT)):
+            return True
+        return estimate(self.scenario).flat_transitions(proof.top) > _RETRY_TRANSITIONS
+
+    def optimum(self, objective: Objective = AOE, budgets: Sequence[Budget] = ()) -> Proof:
+        if budgets:
+            return self._under_budgets(objective, budgets)
+        if not objective.needs_aoe:
+            return flat_proof.optimum_proof(self.kernel, objective, 1, False, self.tolerance)
+        cap = self.scenario.max_age
+        if cap is None:
+            return self.uncapped_optimum()
+        with suppress(Degenerate):
+            proof = self._renewal.capped(cap)
+            if self._suffices(proof):
+                return proof
+        return flat_proof.optimum_proof(self.kernel, objective, cap, False, self.tolerance)
+
+    def uncapped_optimum(self, brief: bool = False) -> Proof:
+        top = self._uncapped_top
+        if self.hopeless:
+            policy = PolicyTable.from_baseline(self.kernel, Baseline("wur"))
+            occupation = partial(_uncapped_occupation, policy, top, self.tolerance)
+            return flat_proof.endless(policy, top, occupation, self.hopeless)
+        with suppress(Degenerate):
+            return self._renewal.uncapped(brief)
+        return flat_proof.optimum_proof(self.kernel, AOE, top + 1, True, self.tolerance)
+
+    def _under_budgets(self, objective: Objective, budgets: Sequence[Budget]) -> Proof:
+        from aoecheck.verification.proofs.scenario_budgets import prove_scenario_budgets
+
+        require_for_scenario(budgets, self.scenario)
+        free = None
+        if self.scenario.max_age is None and objective.slope:
+            free = self.uncapped_optimum(brief=True)
+        return prove_scenario_budgets(
+            self.kernel, objective, budgets, free, self.tolerance, self.preferences
+        )
+
+    def exact_optimum(self, objective: Objective, seconds: float) -> Proof:
+        """The witnesses stay the short ones of the usual proof."""
+        if objective.is_irrational:
+            raise InputError(f"`exact`: the {objective.label} is not a fraction. Leave it out.")
+        proof = self.optimum(objective)
+        if proof.infinite:
+            return proof
+        has_tail = self._has_tail(objective)
+        top = max(self._steady_aoe(proof) + 2, self._uncapped_top + 1) if has_tail else proof.top
+        exact = flat_proof.exact_optimum(self.kernel, objective, top, has_tail, seconds)
+        return replace(proof, value=float(exact), exact=exact)
+
+    def _steady_aoe(self, proof: Proof) -> int:
+        """From where the policy no longer changes, in the states that it reaches."""
+        options = proof.policy.options
+        changes = (options != options[-1]) & reachable(self.kernel, proof.top, proof.policy)
+        return proof.policy.first_aoe + int(np.flatnonzero(changes.any(axis=(1, 2))).max(initial=0))
+
+    def _has_tail(self, objective: Objective) -> bool:
+        """Whether the cost rises for ever with the AoE."""
+        return self.scenario.max_age is None and objective.slope > 0
+
+    def value_of(self, policy: PolicyTable, objective: Objective = AOE) -> Proof:
+        if not objective.needs_aoe:
+            steady = policy.shortened()
+            top = steady.last_aoe if len(steady.options) > 1 else 1
+        else:
+            top = self.scenario.max_age or max(policy.last_aoe, self._uncapped_top)
+        return self._value_up_to(top, policy, objective, self._has_tail(objective))
+
+    def _value_up_to(
+        self, top: int, policy: PolicyTable, objective: Objective, has_tail: bool
+    ) -> Proof:
+        if objective == AOE and not policy.lotteries:
+            with suppress(Degenerate):
+                proof = prove_by_renewal(policy, top, not has_tail, self.tolerance)
+                if proof.is_closed(max(self.tolerance, _FLOAT_LIMIT)):
+                    return proof
+        return flat_proof.policy_proof(self.flat(top), policy, objective, has_tail, self.tolerance)
+
+    def without_cap(self, policy: PolicyTable | None = None) -> Proof | None:
+        with suppress(AoecheckError):
+            if policy is None:
+                return self.uncapped_optimum(brief=True)
+            policy = policy.shortened()
+            return self._value_up_to(max(policy.last_aoe, self._uncapped_top), policy, AOE, True)
+        return None
+
+    def metrics(self, proof: Proof) -> Metrics | None:
+        with suppress(AoecheckError):
+            return measure(proof.policy, proof.occupation(), proof.top)
+        return None
+
+    def rests_at_cap(self, proof: Proof) -> bool:
+        """With nothing held, while as many links are visible as ever are."""
+        visible = np.array(self.kernel.sky.patterns).sum(axis=1)
+        if self.kernel.allowed[:, 0, visible.argmax()].sum() == 1:
+            return False
+        shares = proof.occupation()[-1]
+        layer = proof.policy.layer(proof.top)
+        resting = 0.0
+        for pattern in np.flatnonzero(visible == visible.max()).tolist():
+            chances = dict(proof.policy.lottery(layer, 0, pattern))
+            resting += shares[pattern] * float(chances.get(0, 0))
+        return resting > _RESTING
+
+    def states(self, proof: Proof) -> int:
+        return int(reachable(self.kernel, proof.top).sum())
+
+    def certificate(self, proof: Proof, claim: str) -> Callable[[], str]:
+        subject = {"scenario": self.scenario, "objective": proof.objective.name}
+        return partial(certificate_text, claim, subject, proof, self.tolerance, self.kernel)
+
+    def checking_work(self, proof: Proof) -> int:
+        return estimate(self.scenario).flat_transitions(proof.top) // 3
+
+    def recheck(self, certificate: str) -> None:
+        from aoecheck.verification.checker import reading
+        from aoecheck.verification.checker.scenario_subject import ScenarioSubject
+
+        reading.check(reading.parse(certificate), ScenarioSubject)
+
+    def obstacle(self, proof: Proof, seconds: float) -> str | None:
+        from aoecheck.verification.proofs.flat_problems import is_stiff
+
+        size = estimate(self.scenario)
+        transitions = size.flat_transitions(proof.top)
+        written_out = f"written out, the MDP has up to {transitions:,} transitions"
+        if not size.fits_flat(proof.top):
+            return f"{written_out}, which do not fit in memory"
+        if transitions > _WRITTEN_PER_SECOND * max(seconds, 10):
+            return f"{written_out}, too many for {seconds:.3g} s"
+        is_hopeless = is_stiff(self.kernel, proof) and transitions > _MOST_STIFF_TRANSITIONS
+        if is_hopeless and seconds < math.inf:
+            return f"{written_out}, and takes too many slots to settle"
+        return None
+
+    def problem(self, proof: Proof) -> Problem:
+        from aoecheck.verification.proofs.flat_problems import scenario_problem
+
+        return scenario_problem(self.flat(proof.top), proof)
+
+    def on_mdp(self, proof: Proof) -> MdpPolicy:
+        return self.flat(proof.top).strategy(proof.policy)
+
+    def from_mdp(self, proof: Proof, policy: MdpPolicy) -> PolicyTable:
+        return self.flat(proof.top).policy(policy)
+
+    def scaled_down(self) -> "ScenarioProver | None":
+        smaller = scaled_down(self.scenario)
+        return None if smaller == self.scenario else ScenarioProver(smaller, self.tolerance)
+
+
+def _uncapped_occupation(policy: PolicyTable, top: int, tolerance: float) -> Array:
+    flat = flatten(policy.kernel, top)
+    return flat_proof.policy_proof(flat, policy, AOE, True, tolerance).occupation()
