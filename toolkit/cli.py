@@ -3,7 +3,6 @@
 import atexit
 import gc
 import os
-import signal
 from typing import Annotated
 
 import typer
@@ -21,6 +20,7 @@ from aoecheck.commands import (
     study_flags,
 )
 from aoecheck.commands.flag_names import Command
+from aoecheck.commands.interruption import stop_promptly
 
 _OBJECTS_BETWEEN_COLLECTIONS = 100_000
 
@@ -74,5 +74,5 @@ def main() -> None:
     # Searching the libraries' objects for garbage, on import and on exit, slows a short command.
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     atexit.register(gc.freeze)
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    stop_promptly()
     app(prog_name="aoecheck")
