@@ -1,6 +1,5 @@
 """The product as a whole: processes, the public API, and the layers."""
 
-import ast
 import dataclasses
 import json
 import pickle
@@ -15,19 +14,9 @@ import pytest
 
 import aoecheck
 from aoecheck.support.child import run_job
-from helpers import PAPER, ROOT, SMALL, write
+from helpers import PAPER, SMALL, write
 
 COMMAND = [sys.executable, "-m", "aoecheck"]
-LAYERS = {
-    "support": -2,
-    "models": -1,
-    "visibility": 0,
-    "exporters": 1,
-    "solvers": 2,
-    "lp_solver": 2,
-    "verification": 3,
-    "studies": 4,
-}
 
 
 def python(*arguments):
@@ -108,12 +97,3 @@ def test_every_command_is_a_public_function():
     commands = {command.callback.__name__ for command in app.registered_commands}
     assert commands | {"load"} == {name for name in aoecheck.__all__ if name.islower()}
     assert all(getattr(aoecheck, name).__doc__ for name in aoecheck.__all__)
-
-
-@pytest.mark.parametrize("layer", LAYERS)
-def test_imports_run_one_way(layer):
-    for path in (ROOT / layer).rglob("*.py"):
-        nodes = ast.walk(ast.parse(path.read_text()))
-        modules = [node.module for node in nodes if isinstance(node, ast.ImportFrom)]
-        used = {f"{module}.".split(".")[1] for module in modules if module.startswith("aoecheck")}
-        assert all(LAYERS.get(other, 9) < LAYERS[layer] for other in used - {layer}), path

@@ -196,6 +196,7 @@ def test_each_method_gives_an_optimal_policy(method, max_age):
     scenario = SMALL.replace(max_age=max_age)
     result = aoecheck.solve(scenario, method=method)
     assert result.verdict == "verified" and not any("proved one" in w for w in result.warnings)
+    assert result.solver == ("policy-iteration" if method == "policy-iteration" else "renewal")
     assert aoecheck.evaluate(scenario, result.policy).relative_gap < 1e-6
 
 
