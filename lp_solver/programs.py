@@ -18,7 +18,8 @@ def outflow(mdp: Mdp, number: type = float) -> csr_array:
     """
     matrix = mdp.transitions
     moves = matrix.indices != mdp.entry_state
-    chance, rows = matrix.entries.floats[moves].astype(number), matrix.entry_rows[moves]
+    chance = matrix.entries.floats[moves].astype(number)
+    rows = matrix.entry_rows[moves]
     states = np.append(mdp.entry_state[moves], matrix.indices[moves])
     places = (states, np.append(rows, rows))
     return csr_array((np.append(chance, -chance), places), shape=(mdp.states, mdp.rows))
@@ -37,14 +38,17 @@ def whole_program(parts: Components, cost: Array, budgets: Mapping[str, Array]) 
     them, and each component's x sums to the chance of stopping there: the multichain LP. Each
     budget is a cost by row whose average must be at most 0.
     """
-    mdp, inner, rows = parts.mdp, parts.inner, parts.inner_rows
+    mdp = parts.mdp
+    inner = parts.inner
+    rows = parts.inner_rows
     shares = membership(parts.inner_label[inner.row_state], parts.count)
     names = [f"x_{mdp.row_state[row]}_{row - mdp.first_row[mdp.row_state[row]]}" for row in rows]
     row_names = [f"balance_{state}" for state in parts.inner_states]
     row_names += [f"share_{component}" for component in range(parts.count)]
     limits = csr_array(np.reshape([limit[rows] for limit in budgets.values()], (-1, len(rows))))
     if parts.count == 1:
-        blocks, right = [[outflow(inner)], [shares], [limits]], np.ones(1)
+        blocks = [[outflow(inner)], [shares], [limits]]
+        right = np.ones(1)
     else:
         outer = parts.outer
         stops = membership(outer.first_row[: parts.count], outer.rows).T

@@ -35,7 +35,8 @@ def solve_exactly(
 
     queue = [priority(pivot) for pivot in range(len(rows))]
     heapq.heapify(queue)
-    order, room = [], allowed_bytes()
+    order = []
+    room = allowed_bytes()
     while queue:
         promised = heapq.heappop(queue)
         if (current := priority(pivot := promised[2])) > promised:

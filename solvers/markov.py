@@ -40,17 +40,23 @@ class System:
         return np.zeros_like(self.unknown) if self.reference is None else self.reference == states
 
     def _entries(self, exact: bool) -> tuple[Array, Array, Array]:
-        source, target = self.chain.entry_state, self.chain.transitions.indices
+        source = self.chain.entry_state
+        target = self.chain.transitions.indices
         moves = self.unknown[source] & (source != target)
-        source, target = source[moves], target[moves]
+        source = source[moves]
+        target = target[moves]
         chance = self.chain.transitions.entries[moves].like(exact)
         # The diagonal is the sum of the ways out: 1 - P(s, s) would lose a rare one to rounding.
-        rows, columns = np.append(source, source), np.append(source, target)
+        rows = np.append(source, source)
+        columns = np.append(source, target)
         kept = self.unknown[columns] & ~self._is_reference[columns]
-        rows, columns, values = rows[kept], columns[kept], np.append(chance, -chance)[kept]
+        rows = rows[kept]
+        columns = columns[kept]
+        values = np.append(chance, -chance)[kept]
         if self.reference is not None:
             states = np.flatnonzero(self.unknown)
-            rows, columns = np.append(rows, states), np.append(columns, self.reference[states])
+            rows = np.append(rows, states)
+            columns = np.append(columns, self.reference[states])
             values = np.append(values, np.ones(len(states), dtype=values.dtype))
         number = np.cumsum(self.unknown) - 1
         return number[rows], number[columns], values
@@ -60,7 +66,8 @@ class System:
         rows, columns, values = self._entries(exact=False)
         size = int(self.unknown.sum())
         matrix = csc_array((values, (rows, columns)), shape=(size, size))
-        order, options = np.arange(size), {}
+        order = np.arange(size)
+        options = {}
         if self.reference is None:
             # I - P needs no pivoting, and without it small probabilities keep their digits.
             options = {"diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
@@ -75,7 +82,8 @@ class System:
 
     def solve(self, right: Array, transposed: bool = False) -> Array:
         """Both `right` and the result are by state. Only floats can be solved `transposed`."""
-        result, right = np.zeros_like(right), right[self.unknown]
+        result = np.zeros_like(right)
+        right = right[self.unknown]
         if not len(right):
             return result
         if right.dtype == object:
@@ -112,7 +120,8 @@ class Visits:
 
 def visits(chain: Mdp, start: int) -> Visits:
     classes = recurrent_classes(chain)
-    recurrent, references = classes != TRANSIENT, class_references(classes)
+    recurrent = classes != TRANSIENT
+    references = class_references(classes)
     inflow = (np.arange(chain.states) == start).astype(float)
     passing = System(chain, ~recurrent).solve(inflow, transposed=True)
     shares = np.zeros(chain.states)

@@ -71,7 +71,8 @@ def _first_guess(mdp: Mdp, cost: Array) -> Array:
 def _inside(
     parts: Components, cost: Array, rows: Array, deadline: float
 ) -> tuple[Array, Array, Array]:
-    mdp, seen = parts.inner, set[int]()
+    mdp = parts.inner
+    seen = set[int]()
     while True:
         chain = mdp.with_rows(rows)
         classes = recurrent_classes(chain)
@@ -83,7 +84,8 @@ def _inside(
         references = references[np.argsort(parts.inner_label[references])]
         everywhere = np.ones(mdp.states, dtype=bool)
         bias = System(chain, everywhere, references[parts.inner_label], deadline).solve(cost[rows])
-        gains, bias[references] = bias[references], 0
+        gains = bias[references]
+        bias[references] = 0
         better = _improved(mdp, cost, bias, rows, deadline)
         if _is_repeat(rows, seen) or np.array_equal(better, rows):
             return gains, bias, rows

@@ -96,13 +96,17 @@ def _solve(problem: Problem, accuracy: float, damping: float, clock: _Clock) -> 
 def _inside(
     parts: Components, cost: Array, accuracy: float, damping: float, clock: _Clock
 ) -> tuple[Array, Array, Array, float]:
-    mdp, reference = parts.inner, parts.references[parts.inner_label]
-    bias, cost_size = np.zeros(mdp.states), np.abs(cost).max()
+    mdp = parts.inner
+    reference = parts.references[parts.inner_label]
+    bias = np.zeros(mdp.states)
+    cost_size = np.abs(cost).max()
     while True:
         worth = cost + mdp.transitions @ bias
         change = mdp.least(worth) - bias
-        low, high = parts.least(change), -parts.least(-change)
-        span, noise = (high - low).max(), _ROUNDING * (cost_size + np.abs(bias).max())
+        low = parts.least(change)
+        high = -parts.least(-change)
+        span = (high - low).max()
+        noise = _ROUNDING * (cost_size + np.abs(bias).max())
         clock.history.append(float(span))
         if (high - low <= np.maximum(accuracy * np.abs(low), 8 * noise)).all():
             return (low + high) / 2, bias, mdp.best_rows(worth), span + noise
@@ -113,10 +117,12 @@ def _inside(
 def _between(
     parts: Components, gains: Array, accuracy: float, clock: _Clock
 ) -> tuple[Array, Array, float]:
-    outer, stopping = parts.outer, parts.stopping_costs(gains)
+    outer = parts.outer
+    stopping = parts.stopping_costs(gains)
     ends = np.tile([gains.min(), gains.max()], (outer.states, 1))
     ends[-1] = 0.0
-    watched, steps = parts.node[parts.mdp.initial], 0
+    watched = parts.node[parts.mdp.initial]
+    steps = 0
     while True:
         worth = stopping[:, None] + outer.transitions @ ends
         low, high = ends[watched].T
@@ -125,14 +131,17 @@ def _between(
             # The policy that is greedy for the upper end is sure to achieve it.
             return ends.mean(axis=1), outer.best_rows(worth[:, 1]), (high - low).max() + noise
         clock.tick((high - low).max())
-        ends, steps = outer.least(worth), steps + 1
+        ends = outer.least(worth)
+        steps = steps + 1
 
 
 def _least_wait(waiting: Mdp, accuracy: float, clock: _Clock) -> tuple[Array, float]:
     """From below. A last change of d leaves the wait short by a share of at most d / (1 - d)."""
-    step, wait = (waiting.row_state < waiting.states - 1).astype(float), np.zeros(waiting.states)
+    step = (waiting.row_state < waiting.states - 1).astype(float)
+    wait = np.zeros(waiting.states)
     while True:
-        previous, wait = wait, waiting.least(step + waiting.transitions @ wait)
+        previous = wait
+        wait = waiting.least(step + waiting.transitions @ wait)
         change = (wait - previous).max() + _ROUNDING * wait.max()
         if change <= accuracy:
             return wait, 2 * change * wait.max()

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from aoecheck.api.check_api import CertificateCheck, check
+    from aoecheck.api.evaluate_api import evaluate
     from aoecheck.api.explain_api import explain
     from aoecheck.api.export_api import Export, export
     from aoecheck.api.fit_api import fit
@@ -15,7 +16,7 @@ if TYPE_CHECKING:
     from aoecheck.api.inputs import load
     from aoecheck.api.query_api import QueryResults, query, structure
     from aoecheck.api.simulate_api import simulate
-    from aoecheck.api.solve_api import evaluate, solve, verify
+    from aoecheck.api.solve_api import solve, verify
     from aoecheck.api.study_api import frontier, paper, sweep
     from aoecheck.models.mdp.arrays import ArrayModel
     from aoecheck.models.repeater.scenario import Scenario
@@ -39,7 +40,8 @@ _HOMES = {
     "api.query_api": ("QueryResults", "query", "structure"),
     "api.fit_api": ("fit",),
     "api.simulate_api": ("simulate",),
-    "api.solve_api": ("evaluate", "solve", "verify"),
+    "api.evaluate_api": ("evaluate",),
+    "api.solve_api": ("solve", "verify"),
     "api.explain_api": ("explain",),
     "api.study_api": ("frontier", "paper", "sweep"),
     "models.mdp.arrays": ("ArrayModel",),

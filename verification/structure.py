@@ -68,32 +68,31 @@ def analyse(parts: Components, optimal: MdpPolicy | None = None) -> Structure:
     progress("Checking the structure")
     mdp = parts.mdp
     unichain, witnesses, rows = _decide(parts)
-    confirm = len(mdp.transitions.indices) <= _MOST_NETWORKX_EDGES
-    classes: tuple[dict[str, Any], ...] = ()
-    reason = "no state was found that every policy visits, nor a policy with two classes"
+    witness = witnesses[0] if unichain and len(witnesses) == 1 else None
+    is_small = len(mdp.transitions.indices) <= _MOST_NETWORKX_EDGES
+    confirmed = None  # while networkx has not been asked
     if rows is not None:
-        classes = _listed_classes(mdp, rows)
-        reason = (
-            f"a policy has {recurrent_classes(mdp.with_rows(rows)).max() + 1} recurrent classes"
-        )
-        confirmed = confirm and count_recurrent_classes(mdp, rows) > 1
-    elif unichain and len(witnesses) == 1:
-        reason = f"no policy can avoid the state {mdp.state_name(witnesses[0])}"
-        confirmed = confirm and is_unavoidable(mdp, witnesses[0])
+        count = recurrent_classes(mdp.with_rows(rows)).max() + 1
+        reason = f"a policy has {count} recurrent classes"
+        if is_small:
+            confirmed = count_recurrent_classes(mdp, rows) > 1
+    elif witness is not None:
+        reason = f"no policy can avoid the state {mdp.state_name(witness)}"
+        if is_small:
+            confirmed = is_unavoidable(mdp, witness)
+    elif unichain:
+        reason = f"the policies fall into {len(witnesses)} cases, each with an unavoidable state"
     else:
-        confirm = confirmed = False
-        if unichain:
-            reason = (
-                f"the policies fall into {len(witnesses)} cases, each with an unavoidable state"
-            )
-    if confirm and not confirmed:
-        unichain, reason = None, f"networkx did not confirm that {reason}"
+        reason = "no state was found that every policy visits, nor a policy with two classes"
+    if confirmed is False:
+        unichain = witness = None
+        reason = f"networkx did not confirm that {reason}"
     return Structure(
         unichain=unichain,
         reason=reason,
-        witness=mdp.valuation(witnesses[0]) if unichain and len(witnesses) == 1 else None,
-        recurrent_classes=classes,
-        confirmed_by_networkx=confirmed,
+        witness=None if witness is None else mdp.valuation(witness),
+        recurrent_classes=() if rows is None else _listed_classes(mdp, rows),
+        confirmed_by_networkx=bool(confirmed),
         states=mdp.states,
         end_components=parts.count,
         transient_states=mdp.states - len(parts.inner_states),
@@ -106,11 +105,15 @@ def analyse(parts: Components, optimal: MdpPolicy | None = None) -> Structure:
 def _decide(parts: Components) -> tuple[bool | None, list[int], Array | None]:
     """The answer, with a witness for each case or with the refuting policy. Where the search
     finds neither, the policies are split by their action in one state."""
-    mdp, deadline = parts.mdp, time.monotonic() + _SEARCH_SECONDS
-    avoidance, cases, witnesses = Avoidance(mdp), [np.ones(mdp.rows, dtype=bool)], []
+    mdp = parts.mdp
+    deadline = time.monotonic() + _SEARCH_SECONDS
+    avoidance = Avoidance(mdp)
+    cases = [np.ones(mdp.rows, dtype=bool)]
+    witnesses = []
     while cases:
         usable = cases.pop()
-        witness, rows = _search(mdp, avoidance, usable, mdp.best_rows(2 * ~usable + ~parts.inside))
+        preference = np.select([usable & parts.inside, usable, parts.inside], [0, 1, 2], 3)
+        witness, rows = _search(mdp, avoidance, usable, mdp.best_rows(preference))
         classes = recurrent_classes(mdp.with_rows(rows))
         if classes.max() > 0:
             return False, [], rows
@@ -119,11 +122,13 @@ def _decide(parts: Components) -> tuple[bool | None, list[int], Array | None]:
             continue
         if time.monotonic() > deadline:
             return None, [], None
-        choices = np.bincount(mdp.row_state[usable])
-        owned = mdp.row_state == np.argmax((choices > 1) * (2 + classes))
-        cases += [
-            usable & (~owned | (np.arange(mdp.rows) == r)) for r in np.flatnonzero(owned & usable)
-        ]
+        # Split at a state that has a choice, and if possible at a recurrent one.
+        has_choice = np.bincount(mdp.row_state[usable]) > 1
+        owned = mdp.row_state == np.argmax(np.where(has_choice, 2 + classes, 0))
+        for row in np.flatnonzero(owned & usable):
+            case = usable & ~owned
+            case[row] = True
+            cases.append(case)
     return True, witnesses, None
 
 
@@ -161,7 +166,9 @@ def is_unavoidable(mdp: Mdp, witness: int) -> bool:
     sources = actions[mdp.transitions.entry_rows]
     graph.add_edges_from(zip(sources.tolist(), mdp.transitions.indices.tolist(), strict=True))
     escapes = dict(graph.out_degree(range(mdp.states)))
-    inside, leading_in, pending = {witness}, set[int](), [witness]
+    inside = {witness}
+    leading_in = set[int]()
+    pending = [witness]
     while pending:
         for action in set(graph.predecessors(pending.pop())) - leading_in:
             leading_in.add(action)

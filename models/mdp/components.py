@@ -19,7 +19,8 @@ STOP = -1
 def with_sink(owners: Array, matrix: Matrix, stoppers: Array) -> tuple[Mdp, Array]:
     """An MDP from rows and their states, plus a row from each of `stoppers` to the last of
     them, the sink. Also, by row, the row of `matrix` that it came from, or STOP."""
-    sink, added = int(stoppers[-1]), np.arange(len(stoppers))
+    sink = int(stoppers[-1])
+    added = np.arange(len(stoppers))
     entries = Rationals(
         np.append(np.full(len(added), len(matrix.entries.table)), matrix.entries.codes),
         np.append(matrix.entries.table, Rationals.of([1]).table),

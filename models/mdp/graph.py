@@ -13,7 +13,8 @@ TRANSIENT = -1
 def state_graph(mdp: Mdp, usable: Array | None = None) -> csr_array:
     """State -> state, over all rows or over those that the mask allows."""
     kept = slice(None) if usable is None else usable[mdp.transitions.entry_rows]
-    sources, targets = mdp.entry_state[kept], mdp.transitions.indices[kept]
+    sources = mdp.entry_state[kept]
+    targets = mdp.transitions.indices[kept]
     return csr_array((np.ones(len(sources)), (sources, targets)), shape=(mdp.states,) * 2)
 
 
@@ -67,7 +68,8 @@ class Avoidance:
 
         The rest is grown backwards: a state joins once each of its rows can enter the set.
         """
-        mdp, into = self._mdp, self._into
+        mdp = self._mdp
+        into = self._into
         safe = np.ones(mdp.rows, dtype=bool) if usable is None else usable.copy()
         safe &= ~np.isin(mdp.row_state, targets)
         left = np.bincount(mdp.row_state[safe], minlength=mdp.states)
@@ -88,7 +90,8 @@ def end_components(mdp: Mdp, usable: Array | None = None) -> tuple[Array, Array]
     if mdp.rows == mdp.states and usable is None:
         classes = recurrent_classes(mdp)
         return classes, classes != TRANSIENT
-    avoidance, inside = Avoidance(mdp), np.ones(mdp.rows, dtype=bool) if usable is None else usable
+    avoidance = Avoidance(mdp)
+    inside = np.ones(mdp.rows, dtype=bool) if usable is None else usable
     while True:
         _, label = connected_components(state_graph(mdp, inside), connection="strong")
         crossing = label[mdp.entry_state] != label[mdp.transitions.indices]
@@ -100,7 +103,8 @@ def end_components(mdp: Mdp, usable: Array | None = None) -> tuple[Array, Array]
 
 def routes(mdp: Mdp, targets: Array, usable: Array | None = None) -> Array:
     """By state: a row that starts a likely path to `targets`. Negative if none is needed or had."""
-    matrix, states = mdp.transitions, mdp.states
+    matrix = mdp.transitions
+    states = mdp.states
     rows = np.arange(mdp.rows) if usable is None else np.flatnonzero(usable)
     moves = matrix.floats[rows].tocoo()
     moves.sum_duplicates()

@@ -54,7 +54,8 @@ class Mdp:
 
     def drift_scale(self, values: Array) -> Array:
         """By row: the size of the terms in `drift`, to which its rounding error is relative."""
-        matrix, size = self.transitions, np.abs(values)
+        matrix = self.transitions
+        size = np.abs(values)
         moves = matrix.entries.floats * (matrix.indices != self.entry_state)
         return matrix.row_sums(moves * (size[matrix.indices] + size[self.entry_state]))
 

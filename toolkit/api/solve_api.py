@@ -6,7 +6,6 @@ from dataclasses import replace
 from pathlib import Path
 
 from aoecheck import defaults
-from aoecheck.api.evaluate_api import evaluate  # noqa: F401
 from aoecheck.api.inputs import (
     Constants,
     Source,

@@ -10,7 +10,8 @@ from aoecheck.models.mdp.sparse import Mdp
 from aoecheck.support.rationals import Array
 from aoecheck.verification.checker.verdicts import Refuted
 
-_RELATIVE, _ABSOLUTE = 1e-9, 1e-15  # Storm multiplies its probabilities in floating point.
+_RELATIVE = 1e-9
+_ABSOLUTE = 1e-15
 
 
 def align(ours: Mdp, theirs: Mdp) -> tuple[Array, Array]:
