@@ -132,7 +132,7 @@ class Attempts(Objective):
     is_rate: bool = True
 
     def by_choice(self, kernel: Kernel) -> Rationals:
-        return Rationals.of(kernel.attempts)
+        return kernel.exact_attempts
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -155,7 +155,9 @@ class Deliveries(Objective):
         return Rationals.coded(codes, (self.worth(kernel.scenario, age) for age in ages.tolist()))
 
     def by_choice(self, kernel: Kernel) -> Rationals:
-        return kernel.deliver.times(self.by_reset(kernel))
+        ages, codes = np.unique(np.maximum(kernel.delivery_age, 0), return_inverse=True)
+        worth = Rationals.coded(codes, (self.worth(kernel.scenario, age) for age in ages.tolist()))
+        return kernel.delivery_chance.combined(worth, np.multiply)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -39,6 +39,15 @@ def spans(starts: Array, lengths: Array) -> Array:
     return np.repeat(starts - (ends - lengths), lengths) + np.arange(ends[-1] if len(ends) else 0)
 
 
+def renumbered(numbers: Array, count: int) -> tuple[Array, Array]:
+    """The distinct numbers, all below `count`, and the place of each number among them."""
+    if count > len(numbers):
+        return np.unique(numbers, return_inverse=True)
+    is_used = np.zeros(count, dtype=bool)
+    is_used[numbers] = True
+    return np.flatnonzero(is_used), (np.cumsum(is_used) - 1)[numbers]
+
+
 @dataclass(frozen=True, eq=False)
 class Rationals:
     """A long vector of rationals, kept as indices into a short table."""
@@ -99,7 +108,8 @@ class Rationals:
             return Rationals(other.codes, operation(self.table, other.table))
         if len(other.table) == 1:
             return Rationals(self.codes, operation(self.table, other.table))
-        pairs, codes = np.unique(self.codes * len(other.table) + other.codes, return_inverse=True)
+        count = len(self.table) * len(other.table)
+        pairs, codes = renumbered(self.codes * len(other.table) + other.codes, count)
         left, right = np.divmod(pairs, len(other.table))
         return Rationals(codes, operation(self.table[left], other.table[right]))
 
@@ -173,6 +183,15 @@ class Matrix:
         longer = np.flatnonzero(lengths > 1)
         sums = self.take_rows(longer).row_sums(terms[self.entries_of(longer)].exact)
         return product.replaced(longer, sums)
+
+    def product(self, right: "Matrix") -> "Matrix":
+        """The exact product, with one entry for each pair of entries that meet, in their order."""
+        lengths = np.diff(right.indptr)[self.indices]
+        picked = right.entries_of(self.indices)
+        ours = Rationals(np.repeat(self.entries.codes, lengths), self.entries.table)
+        entries = ours.combined(right.entries[picked], np.multiply)
+        indptr = np.append(0, np.cumsum(lengths))[self.indptr]
+        return Matrix(indptr, right.indices[picked], entries, right.width)
 
     def row_sums(self, terms: Array) -> Array:
         """Add up, row by row, one term for each entry."""

@@ -1,38 +1,73 @@
-"""The baseline policies, which swap as soon as they can and ignore the AoE."""
+"""The baseline policies: simple rules that ignore the AoE."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
+from aoecheck.models.repeater.dynamics import union
 from aoecheck.models.repeater.kernel import Kernel
-from aoecheck.models.repeater.naming import held_spans
+from aoecheck.models.repeater.naming import EMPTY, held_spans
 from aoecheck.support.rationals import Array
 
-BASELINES = ("greedy", "wur", "wur-idle")
+BASELINES = ("greedy", "wur", "wur-idle")  # These swap as soon as they can.
+NESTED = "nested"
+BASELINE_NAMES = (*BASELINES, NESTED)
 
 
 @dataclass(frozen=True)
 class Baseline:
     """`greedy` requests all it may. `wur` spares the links under a segment of age <= tau.
-    `wur-idle` requests nothing while it holds such a segment."""
+    `wur-idle` requests nothing while it holds such a segment. `nested` requests as `wur` does, but
+    only swaps two `halves`. With instant swaps, all also request the links that a swap frees."""
 
     name: str
     tau: int = 4
 
     def options(self, kernel: Kernel) -> Array:
         """[memory, pattern]: the option taken."""
+        swaps = self._swaps(kernel)
+        codes = swaps[:, None] << kernel.scenario.links
+        if kernel.scenario.requests == "chosen":
+            codes = codes | kernel.sky.visible_masks & ~self._spared(kernel, swaps)[:, None]
+        return kernel.options_of(codes)
+
+    def _swaps(self, kernel: Kernel) -> Array:
+        """By memory: the mask of the repeaters that swap."""
+        spans = held_spans(kernel.scenario.links)
+        held = kernel.ages != EMPTY
+        if self.name != NESTED:
+            left, right = np.array(spans).T
+            return union(1 << left, held) & union(1 << right, held)
+        swaps = np.zeros(len(held), dtype=int)
+        for start, middle, end in halves(0, kernel.scenario.links):
+            has_both = held[:, spans.index((start, middle))] & held[:, spans.index((middle, end))]
+            swaps[has_both] |= 1 << middle
+        return swaps
+
+    def _spared(self, kernel: Kernel, swaps: Array) -> Array:
+        """By memory: the mask of the links that are not requested even if they are visible."""
         links = kernel.scenario.links
         left, right = np.array(held_spans(links)).T
-        held = kernel.ages > 0
+        held = kernel.ages != EMPTY
+        young = held & (kernel.ages <= min(self.tau, kernel.scenario.cutoff))
+        if self.name == "greedy":
+            spared = np.zeros_like(swaps)
+        elif self.name == "wur-idle":
+            spared = np.where(young.any(axis=1), 2**links - 1, 0)
+        else:
+            links_under = (1 << right) - (1 << left)
+            spared = union(links_under, young)
+        swapped = held & (swaps[:, None] & (1 << left | 1 << right) != 0)
+        in_a_swap = union(1 << left | 1 << (right - 1), swapped)
+        return spared & ~in_a_swap if kernel.scenario.instant else spared | in_a_swap
 
-        def union(chosen: Array, masks: Array) -> Array:
-            return np.bitwise_or.reduce(chosen * masks, axis=1)
 
-        swaps = union(held, 1 << left) & union(held, 1 << right)
-        swapped = held & (swaps[:, None] & (1 << left | 1 << right) > 0)
-        spared = union(swapped, 1 << left | 1 << (right - 1))
-        if self.name != "greedy":
-            under = (1 << right) - (1 << left) if self.name == "wur" else np.array(2**links - 1)
-            spared |= union(held & (kernel.ages <= self.tau), under)
-        wanted = kernel.sky.visible_masks & ~spared[:, None] | swaps[:, None] << links
-        return (kernel.actions[..., None] == wanted).argmax(axis=0)
+def halves(left: int, right: int) -> Iterator[tuple[int, int, int]]:
+    """The chain between two nodes, halved again and again: each part's left, middle and right
+    node. Where the links are odd in number, the left half is the shorter."""
+    if right - left > 1:
+        middle = (left + right) // 2
+        yield left, middle, right
+        yield from halves(left, middle)
+        yield from halves(middle, right)

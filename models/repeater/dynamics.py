@@ -1,165 +1,220 @@
-"""One slot's effect on the memory, for a chain of any length, by array operations.
+"""The rules of one slot, for a chain of any length, applied to many memories at once.
 
-A memory is one integer: a digit per node for the segment that starts there, 0 for none.
-Sets of nodes and of links are bit masks. Visibility only decides which requests are allowed.
+A slot has two phases. In the first, the chosen swaps are made, the chosen requests drop what is in
+their way, and all else grows older. That leaves an *interim*: a memory, and the links to attempt.
+In the second, each of those links is won or lost.
+
+Link i joins the nodes i and i + 1. Sets of nodes and of links are bit masks, and a memory is a key
+(see `packing`). Visibility only decides which sets of requests there are.
 """
 
 import math
-from dataclasses import dataclass
 from fractions import Fraction
 from typing import NamedTuple
 
 import numpy as np
 
+from aoecheck.models.repeater.naming import EMPTY
+from aoecheck.models.repeater.packing import Packing, Segments
 from aoecheck.models.repeater.scenario import Scenario
-from aoecheck.support.rationals import Array, Rationals
+from aoecheck.support.rationals import Array
 
-_OUTCOMES_PER_BATCH = 2_000_000
-
-
-@dataclass(frozen=True, eq=False)
-class Dynamics:
-    """The reachable memories (the empty one first), their choices, and each choice's outcomes."""
-
-    right: Array  # [memory, node]: where the segment that starts at the node ends
-    age: Array  # [memory, node]: its age, or 0 for no segment
-    choice_memory: Array
-    choice_action: Array  # as `Action.code`
-    outcome_choice: Array
-    outcome_memory: Array
-    outcome_delivery: Array  # the age delivered, or 0
-    outcome_probability: Rationals
+NO_DELIVERY = -1
+_LUCK_BITS = 8  # for each node; see `Rules.swap_chance`
 
 
-class _Outcomes(NamedTuple):
+class Choices(NamedTuple):
+    """Each array has an entry for each action of each memory."""
+
+    memory: Array  # its place among the keys that were given
+    swaps: Array
+    requests: Array
+
+
+class SwapOutcomes(NamedTuple):
+    """The ways in which the first phase can end."""
+
     choice: Array
-    key: Array
-    delivery: Array
-    luck: Array  # which requests and swaps succeeded and failed; see `_Rules.probability`
+    key: Array  # the memory that is left
+    links: Array  # the links to attempt
+    delivery: Array  # the age delivered, or NO_DELIVERY
+    luck: Array  # which runs succeeded and which failed; see `Rules.swap_chance`
 
 
-def explore(scenario: Scenario, request_masks: Array) -> Dynamics:
-    """Search from the empty memory, with the sets of requests that visibility ever allows."""
-    rules = _Rules(scenario, request_masks)
-    batch = max(1, _OUTCOMES_PER_BATCH // 4**scenario.links)
-    seen, pending = {0}, [0]
-    owners, actions, found, choices = [], [], [], 0
-    while pending:
-        keys, pending = np.array(pending[:batch]), pending[batch:]
-        owner, action, outcomes = rules.step(keys)
-        owners.append(keys[owner])
-        actions.append(action)
-        found.append(outcomes._replace(choice=outcomes.choice + choices))
-        choices += len(owner)
-        fresh = sorted(set(outcomes.key.tolist()) - seen)
-        seen.update(fresh)
-        pending += fresh
-    memories = np.array(sorted(seen))
-    outcomes = _Outcomes(*map(np.concatenate, zip(*found, strict=True)))
-    lucks, codes = np.unique(outcomes.luck, return_inverse=True)
-    return Dynamics(
-        *rules.decode(memories),
-        choice_memory=np.searchsorted(memories, np.concatenate(owners)),
-        choice_action=np.concatenate(actions),
-        outcome_choice=outcomes.choice,
-        outcome_memory=np.searchsorted(memories, outcomes.key),
-        outcome_delivery=outcomes.delivery,
-        outcome_probability=Rationals.coded(codes, map(rules.probability, lucks.tolist())),
-    )
+class LinkOutcomes(NamedTuple):
+    """The ways in which the second phase can end."""
+
+    interim: Array
+    key: Array  # the next slot's memory
+    won: Array  # the links that succeeded
 
 
-class _Rules:
-    def __init__(self, scenario: Scenario, request_masks: Array) -> None:
-        self.scenario, self.request_masks = scenario, request_masks
-        self.links, self.cutoff = links, cutoff = scenario.links, scenario.cutoff
-        self.nodes = np.arange(links)
-        self.radix = np.minimum(links - self.nodes, cutoff) * cutoff + 1
-        self.place = np.cumprod(np.append(1, self.radix[:-1]))
-        self.swap_masks = np.arange(0, 2**links, 2)
-        swapping = (self.swap_masks[:, None] >> self.nodes[1:] & 1).astype(bool)
-        # Tables by a run's repeaters, indexed by mask // 2.
-        self.run_can_succeed = ~(swapping & [p == 0 for p in scenario.p_swap]).any(axis=1)
-        self.run_can_fail = (swapping & [p < 1 for p in scenario.p_swap]).any(axis=1)
-        self.run_digits = swapping @ (3**links * (links + 2) ** self.nodes[:-1])
+class _Runs(NamedTuple):
+    """A run is the segments that swaps would join into one. All are [row, its first node]."""
 
-    def decode(self, keys: Array) -> tuple[Array, Array]:
-        digit = keys[:, None] // self.place % self.radix
-        extra_length, younger = np.divmod(digit - 1, self.cutoff)
-        return self.nodes + 1 + np.maximum(extra_length, 0), np.where(digit > 0, younger + 1, 0)
+    repeaters: Array  # 0 where no run starts, and where it would be too old to hold
+    key: Array  # of the joined segment in the next slot, or 0 if it is delivered
+    links: Array  # the two links whose qubits that segment occupies
+    delivery: Array  # the age that it delivers, or NO_DELIVERY
 
-    def encode(self, right: Array, age: Array) -> Array:
-        return ((right - self.nodes - 1) * self.cutoff + age) * self.place
 
-    def step(self, keys: Array) -> tuple[Array, Array, _Outcomes]:
-        """Every choice of these memories (its memory and its action), and the outcomes."""
-        right, age = self.decode(keys)
-        held = age > 0
-        can_swap = (held << self.nodes).sum(axis=1) & (held << right).sum(axis=1)
-        owner, column = np.nonzero(self.swap_masks & ~can_swap[:, None] == 0)
-        swaps, right, age = self.swap_masks[column], right[owner], age[owner]
-        swapped = (age > 0) & (swaps[:, None] & (1 << self.nodes | 1 << right) > 0)
-        touched = 1 << self.nodes | 1 << (right - 1)  # the links that share a segment's qubits
-        busy = np.bitwise_or.reduce(swapped * touched, axis=1)
-        repeaters, joined, delivery = self._runs(swaps, swapped, right, age)
+class Rules:
+    def __init__(self, scenario: Scenario, visible_masks: Array) -> None:
+        """`visible_masks` are the sets of links that are ever visible together."""
+        self._scenario = scenario
+        self.packing = Packing(scenario.links, scenario.cutoff)
+        self._nodes = np.arange(scenario.links)
+        masks = np.arange(2**scenario.links)
+        self._swap_masks = masks[::2]  # The first node is no repeater.
+        if scenario.requests == "always":
+            self._request_masks = np.unique(visible_masks)
+        else:
+            self._request_masks = masks[_is_within(masks[:, None], visible_masks).any(axis=1)]
+        run_chances = [self._run_chance(repeaters) for repeaters in masks.tolist()]
+        self._run_can_succeed = np.array([chance > 0 for chance in run_chances])
+        self._run_can_fail = np.array([chance < 1 for chance in run_chances])
 
-        pick, column = np.nonzero(self.request_masks & busy[:, None] == 0)
-        requests = self.request_masks[column]
-        older = self.encode(right, age + 1) * ((age > 0) & (age < self.cutoff) & ~swapped)
-        kept = (older[pick] * (touched[pick] & requests[:, None] == 0)).sum(axis=1)
-        outcomes = self._branch(kept, requests, repeaters[pick], joined[pick], delivery[pick])
-        return owner[pick], requests | swaps[pick] << self.links, outcomes
+    def swap_phase(self, keys: Array) -> tuple[Choices, SwapOutcomes]:
+        """Every choice of these memories, by swaps and then by requests, and its outcomes."""
+        held = self.packing.segments(keys)
+        memory, swaps = self._swap_sets(held)
+        held = held.take(memory)
+        ends = 1 << self._nodes | 1 << held.right
+        swapped = (held.age != EMPTY) & (swaps[:, None] & ends != 0)
+        runs = self._runs(held, swaps, swapped)
 
-    def _runs(
-        self, swaps: Array, swapped: Array, right: Array, age: Array
-    ) -> tuple[Array, Array, Array]:
-        """By first node: a run's repeaters and its new segment. Also the age it would deliver."""
-        end, total, repeaters = right.copy(), age.copy(), np.zeros_like(age)
-        for node in reversed(range(self.links - 1)):
-            rows = np.flatnonzero(swapped[:, node] & (swaps >> right[:, node] & 1 > 0))
-            joint = right[rows, node]
+        qubits = self._links_at_ends(held.right)
+        row, requests = self._request_sets(busy=union(qubits, swapped))
+
+        # What is not swapped grows older, unless it passes the cutoff or a request drops it.
+        stays = (held.age != EMPTY) & ~swapped & (held.age < self._scenario.cutoff)
+        stays = stays[row]
+        if self._scenario.requests == "chosen":
+            stays &= qubits[row] & requests[:, None] == 0
+        older = self.packing.keys(held.right, held.age + 1)
+        all_runs_lost = SwapOutcomes(
+            choice=np.arange(len(row)),
+            key=older[row].sum(axis=1, where=stays),
+            links=requests & ~union(qubits[row], stays),
+            delivery=np.full(len(row), NO_DELIVERY),
+            luck=np.zeros(len(row), dtype=np.int64),
+        )
+        outcomes = all_runs_lost
+        for node in range(self._scenario.links - 1):
+            outcomes = self._split_on_run(outcomes, runs, row, node)
+        return Choices(memory[row], swaps[row], requests), outcomes
+
+    def link_phase(self, keys: Array, links: Array) -> LinkOutcomes:
+        """The outcomes of interims, which are these memories with these links to attempt."""
+        fresh = self.packing.keys(self._nodes + 1, self._scenario.fresh_age)
+        interim = np.arange(len(keys))
+        won = np.zeros_like(interim)
+        for link, chance in enumerate(self._scenario.p_link):
+            attempted = links[interim] >> link & 1 == 1
+            wins = attempted & (chance > 0)
+            others = ~attempted | (chance < 1)
+            interim = np.append(interim[wins], interim[others])
+            keys = np.append(keys[wins] + fresh[link], keys[others])
+            won = np.append(won[wins] | 1 << link, won[others])
+        return LinkOutcomes(interim, keys, won)
+
+    def swap_chance(self, luck: int) -> Fraction:
+        """`luck` has a byte for each node: the repeaters of the run that starts there, plus 1 if
+        the run succeeded."""
+        result = Fraction(1)
+        while luck:
+            luck, run = divmod(luck, 2**_LUCK_BITS)
+            if run:
+                chance = self._run_chance(run)
+                result *= chance if run & 1 else 1 - chance
+        return result
+
+    def link_chance(self, won: int, lost: int) -> Fraction:
+        result = Fraction(1)
+        for link, chance in enumerate(self._scenario.p_link):
+            if won >> link & 1:
+                result *= chance
+            elif lost >> link & 1:
+                result *= 1 - chance
+        return result
+
+    def _run_chance(self, repeaters: int) -> Fraction:
+        """A run succeeds if all of its swaps do."""
+        chances = (p for node, p in enumerate(self._scenario.p_swap, 1) if repeaters >> node & 1)
+        return math.prod(chances, start=Fraction(1))
+
+    def _links_at_ends(self, right: Array) -> Array:
+        """[..., node]: the links that need a qubit of the segment from the node to `right`."""
+        return 1 << self._nodes | 1 << (right - 1)
+
+    def _swap_sets(self, held: Segments) -> tuple[Array, Array]:
+        """Memories, each with a set of swaps. A repeater needs both of its qubits occupied."""
+        exists = held.age != EMPTY
+        ready = union(1 << self._nodes, exists) & union(1 << held.right, exists)
+        memory, column = np.nonzero(_is_within(self._swap_masks, ready[:, None]))
+        return memory, self._swap_masks[column]
+
+    def _request_sets(self, busy: Array) -> tuple[Array, Array]:
+        """Rows, each with a set of requests. A swap that takes the slot keeps its qubits busy."""
+        if self._scenario.instant:
+            busy = np.zeros_like(busy)
+        row, column = np.nonzero(self._request_masks & busy[:, None] == 0)
+        return row, self._request_masks[column]
+
+    def _runs(self, held: Segments, swaps: Array, swapped: Array) -> _Runs:
+        scenario = self._scenario
+        join_ages = np.add if scenario.swap_age == "sum" else np.maximum
+        end = held.right.copy()
+        age = held.age.copy()
+        repeaters = np.zeros_like(age)
+        # From the right, each segment takes in all that its right node joins it to.
+        for node in reversed(range(scenario.links - 1)):
+            rows = np.flatnonzero(swapped[:, node] & (swaps >> held.right[:, node] & 1 == 1))
+            joint = held.right[rows, node]
             end[rows, node] = end[rows, joint]
-            total[rows, node] += total[rows, joint]
+            age[rows, node] = join_ages(age[rows, node], age[rows, joint])
             repeaters[rows, node] = repeaters[rows, joint] | 1 << joint
-        first = swapped & (swaps[:, None] >> self.nodes & 1 == 0)
-        delivers = first & (end - self.nodes == self.links)
-        survives = first & ~delivers & (total <= self.cutoff)
-        return (
-            repeaters * (delivers | survives),
-            self.encode(end, total) * survives,
-            total[:, 0] * delivers[:, 0],
+
+        starts_run = swapped & (swaps[:, None] >> self._nodes & 1 == 0)
+        is_delivered = starts_run & (end - self._nodes == scenario.links)
+        # An instant swap is over before the slot is, so its segment grows older like any other.
+        next_age = age + 1 if scenario.instant else age
+        is_held = starts_run & ~is_delivered & (next_age <= scenario.cutoff)
+        return _Runs(
+            repeaters=np.where(is_delivered | is_held, repeaters, 0),
+            key=np.where(is_held, self.packing.keys(end, next_age), 0),
+            links=np.where(is_held, self._links_at_ends(end), 0),
+            delivery=np.where(is_delivered, age, NO_DELIVERY),
         )
 
-    def _branch(
-        self, kept: Array, requests: Array, repeaters: Array, joined: Array, delivery: Array
-    ) -> _Outcomes:
-        """Split on each node's one chance event: its request, or the run that starts there."""
-        table = np.zeros((4, len(kept)), dtype=np.int64)
-        table[0], table[1] = np.arange(len(kept)), kept
-        for node, p_link in enumerate(self.scenario.p_link):
-            choice = table[0]
-            asked, run = requests[choice] >> node & 1, repeaters[choice, node] >> 1
-            can_win = np.where(asked, p_link > 0, (run > 0) & self.run_can_succeed[run])
-            can_lose = np.where(asked, p_link < 1, (run == 0) | self.run_can_fail[run])
-            won = table.copy()
-            won[1] += asked * self.place[node] + joined[choice, node]
-            won[2] += delivery[choice] * (node == 0)
-            won[3] += asked * 3**node + self.run_digits[run]
-            table[3] += asked * 2 * 3**node + self.run_digits[run] * (node + 2)
-            table = np.hstack([won[:, can_win], table[:, can_lose]])
-        return _Outcomes(*table)
+    def _split_on_run(
+        self, outcomes: SwapOutcomes, runs: _Runs, row_of_choice: Array, node: int
+    ) -> SwapOutcomes:
+        """Each outcome in which a run starts at the node becomes two: its success and its loss."""
+        row = row_of_choice[outcomes.choice]
+        repeaters = runs.repeaters[row, node]
+        if not repeaters.any():
+            return outcomes
+        shift = _LUCK_BITS * node
+        outcomes = outcomes._replace(luck=outcomes.luck | repeaters << shift)
+        wins = np.flatnonzero((repeaters != 0) & self._run_can_succeed[repeaters])
+        others = np.flatnonzero((repeaters == 0) | self._run_can_fail[repeaters])
+        run = (row[wins], node)
+        successes = SwapOutcomes(
+            choice=outcomes.choice[wins],
+            key=outcomes.key[wins] + runs.key[run],
+            links=outcomes.links[wins] & ~runs.links[run],
+            delivery=np.maximum(outcomes.delivery[wins], runs.delivery[run]),
+            luck=outcomes.luck[wins] | 1 << shift,
+        )
+        fields = zip(successes, outcomes, strict=True)
+        return SwapOutcomes(*(np.append(success, old[others]) for success, old in fields))
 
-    def probability(self, luck: int) -> Fraction:
-        """`luck` has a digit per link (1 won, 2 lost), then one per repeater: 1 in a run that
-        succeeded, and 2 + the run's first node in one that failed."""
-        result = Fraction(1)
-        for p_link in self.scenario.p_link:
-            luck, digit = divmod(luck, 3)
-            result *= (1, p_link, 1 - p_link)[digit]
-        runs: dict[int, list[Fraction]] = {}
-        for p_swap in self.scenario.p_swap:
-            luck, digit = divmod(luck, self.links + 2)
-            runs.setdefault(digit, []).append(p_swap)
-        for digit, chances in runs.items():
-            if digit:
-                result *= math.prod(chances) if digit == 1 else 1 - math.prod(chances)
-        return result
+
+def union(masks: Array, chosen: Array) -> Array:
+    """Row by row, the union of the chosen masks."""
+    return np.bitwise_or.reduce(np.where(chosen, masks, 0), axis=1)
+
+
+def _is_within(masks: Array, others: Array) -> Array:
+    return masks & ~others == 0

@@ -125,14 +125,13 @@ def flatten(kernel: Kernel, top: int) -> Flat:
     rows = pattern_rows.take_rows(picked)
     row_layer = np.repeat(layer, counts[position])
 
-    reset_layer = np.minimum(kernel.reset_age, top) - first
+    reset_layer = np.minimum(kernel.reset_aoe, top) - first
     landing = number.reshape(len(number), -1, patterns)[reset_layer, kernel.reset_memory].ravel()
     targets = np.hstack([number, np.broadcast_to(landing, (len(number), len(landing)))])
     next_layer = np.repeat(np.minimum(row_layer + 1, len(number) - 1), np.diff(rows.indptr))
     transitions = Matrix(rows.indptr, targets[next_layer, rows.indices], rows.entries, len(layer))
 
     choice = (option * kernel.shape[0] + owner // patterns)[picked]
-    deliveries = kernel.deliver @ np.ones(kernel.deliver.width, dtype=object)
     codes, action_codes = np.unique(kernel.actions.ravel()[choice], return_inverse=True)
     links = kernel.scenario.links
     columns = [*kernel.valuations(position).T, layer + first]
@@ -142,8 +141,8 @@ def flatten(kernel: Kernel, top: int) -> Flat:
         initial=np.array([number[-1, 0]]),
         rewards={
             "aoe": Rationals.coded(row_layer, range(first, top + 1)),
-            "attempts": Rationals.of(kernel.attempts)[choice],
-            "deliveries": Rationals.of(deliveries)[choice],
+            "attempts": kernel.exact_attempts[choice],
+            "deliveries": kernel.delivery_chance[choice],
         },
         variables=dict(zip(variable_names(links), columns, strict=True)),
         action_codes=action_codes,
@@ -154,10 +153,10 @@ def flatten(kernel: Kernel, top: int) -> Flat:
 
 
 def _side_by_side(left: Matrix, right: Matrix) -> Matrix:
-    """Both share one table of entries."""
+    codes = np.append(left.entries.codes, right.entries.codes + len(left.entries.table))
     return Matrix.from_entries(
         np.append(left.entry_rows, right.entry_rows),
         np.append(left.indices, right.indices + left.width),
-        Rationals(np.append(left.entries.codes, right.entries.codes), left.entries.table),
+        Rationals(codes, np.append(left.entries.table, right.entries.table)),
         (left.height, left.width + right.width),
     )

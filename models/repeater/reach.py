@@ -17,7 +17,7 @@ def reachable(kernel: Kernel, top: int, policy: PolicyTable | None = None) -> Ar
     settled = policy.last_aoe if policy else first
     reached = np.zeros((top - first + 1, *kernel.shape), dtype=bool)
     reached[-1, 0, 0] = True
-    reset_layer = np.minimum(kernel.reset_age, top) - first
+    reset_layer = np.minimum(kernel.reset_aoe, top) - first
     while True:
         landed = np.zeros((len(reset_layer), kernel.shape[1]), dtype=bool)
         for layer in range(len(reached) - 1):

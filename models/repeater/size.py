@@ -1,75 +1,168 @@
 """How large a scenario is, worked out before anything is built."""
 
+from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
+from functools import cached_property, lru_cache
 
+import numpy as np
+
+from aoecheck.models.repeater import counting
 from aoecheck.models.repeater.key_values import MOST_LINKS, MOST_SIMULATED_LINKS
 from aoecheck.models.repeater.scenario import Scenario
-from aoecheck.models.repeater.sky import build_sky
+from aoecheck.models.repeater.sky import Sky, build_sky
 from aoecheck.support.errors import InputError
 from aoecheck.support.limits import allowed_bytes, require_memory
 
 # Peak bytes, measured and rounded up.
-_PER_OUTCOME = 150
-_PER_CHOICE = 100
+_PER_MEMORY = 200
+_PER_CHOICE = 40
+_PER_SWAP_OUTCOME = 120
+_PER_OUTCOME = 60
+_PER_CHOICE_AND_PATTERN = 50
 _PER_LAYERED_STATE = 30
 _PER_FLAT_TRANSITION = 200
-_SMALLER = "Lower cutoff or max_age (`max_age=None` is often far smaller), use fewer links"
 
 
 @dataclass(frozen=True)
 class Size:
     """Estimates from above, for one layer of the AoE."""
 
-    memories: int
-    patterns: int
-    sky_transitions: int
-    links: int
+    scenario: Scenario
+
+    @property
+    def _sky(self) -> Sky:
+        return build_sky(self.scenario)
+
+    @cached_property
+    def memories(self) -> int:
+        return counting.memories(self.scenario)
+
+    @property
+    def patterns(self) -> int:
+        return len(self._sky.patterns)
 
     @property
     def layer_states(self) -> int:
         return self.memories * self.patterns
 
-    @property
+    @cached_property
+    def choices(self) -> int:
+        """With the options that a memory does not have, for which the kernel leaves room."""
+        masks = np.arange(2**self.scenario.links)[:, None]
+        request_sets = int((masks & ~self._sky.visible_masks == 0).any(axis=1).sum())
+        return self.memories * counting.most_options(self.scenario, self.patterns, request_sets)
+
+    @cached_property
+    def swap_outcomes(self) -> int:
+        return self._over_all_requests(counting.swap_outcomes)
+
+    @cached_property
     def outcomes(self) -> int:
-        return self.memories * 3**self.links * 3 // 2
+        """The entries of the kernel's `stay` and `deliver`."""
+        return self._over_all_requests(counting.outcomes)
 
-    def _layered_bytes(self, layers: int) -> int:
-        choices = self.layer_states * int(2.62**self.links * 0.75)
-        kernel = self.outcomes * _PER_OUTCOME + choices * _PER_CHOICE
-        return kernel + self.layer_states * layers * _PER_LAYERED_STATE
+    def _over_all_requests(self, count: Callable[[Scenario, int], int]) -> int:
+        if self.scenario.requests == "always":
+            tally = Counter(map(sum, self._sky.patterns))
+            return sum(count(self.scenario, visible) * times for visible, times in tally.items())
+        ever_visible = int(np.bitwise_or.reduce(self._sky.visible_masks)).bit_count()
+        return count(self.scenario, ever_visible)
 
-    def fits_layers(self, layers: int) -> bool:
-        return self._layered_bytes(layers) <= allowed_bytes()
-
-    def require_layers(self, layers: int) -> None:
-        """Refuse a kernel with so many layers of values, if it would not fit."""
-        require_memory(self._layered_bytes(layers), self.layer_states * layers, _SMALLER)
+    @cached_property
+    def _layer_transitions(self) -> int:
+        moves: Counter[int] = Counter()
+        is_move = self._sky.floats > 0
+        for number, pattern in enumerate(self._sky.patterns):
+            if is_move[:, number].any():  # Otherwise it is only the start, with no link held.
+                moves[sum(pattern)] += int(is_move[number].sum())
+        return sum(counting.outcomes(self.scenario, k) * times for k, times in moves.items())
 
     def flat_transitions(self, layers: int) -> int:
-        return self.outcomes * self.sky_transitions * layers // 3
+        return self._layer_transitions * layers
+
+    def kernel_bytes(self) -> int:
+        """For the kernel's two phases, without their products."""
+        return (
+            self.memories * _PER_MEMORY
+            + self.choices * (_PER_CHOICE + self.patterns)
+            + self.swap_outcomes * _PER_SWAP_OUTCOME
+        )
+
+    def layered_bytes(self, layers: int) -> int:
+        """For the whole kernel, with so many layers of values."""
+        return (
+            self.kernel_bytes()
+            + self.outcomes * _PER_OUTCOME
+            + self.choices * self.patterns * _PER_CHOICE_AND_PATTERN
+            + self.layer_states * layers * _PER_LAYERED_STATE
+        )
+
+    def flat_bytes(self, layers: int) -> int:
+        """For the flat MDP, in which every transition is written out."""
+        return self.flat_transitions(layers) * _PER_FLAT_TRANSITION
+
+    def fits_layers(self, layers: int) -> bool:
+        return self.layered_bytes(layers) <= allowed_bytes()
 
     def fits_flat(self, layers: int) -> bool:
-        return self.flat_transitions(layers) * _PER_FLAT_TRANSITION <= allowed_bytes()
+        return self.flat_bytes(layers) <= allowed_bytes()
+
+    def require_kernel(self) -> None:
+        self.require(lambda size, _: size.kernel_bytes(), layers=1)
+
+    def require_layers(self, layers: int) -> None:
+        self.require(Size.layered_bytes, layers)
 
     def require_flat(self, layers: int) -> None:
-        """Refuse the flat MDP, in which every transition is written out, if it would not fit."""
-        needed = self.flat_transitions(layers) * _PER_FLAT_TRANSITION
-        remedy = f"{_SMALLER}, use plain `solve` (which needs far less)"
-        require_memory(needed, self.layer_states * layers, remedy)
+        others = []
+        if not self.fits_flat(layers) and self.fits_layers(layers):
+            others.append("use plain `solve`, which needs far less")
+        self.require(Size.flat_bytes, layers, *others)
+
+    def require(self, bytes_for: Callable[["Size", int], int], layers: int, *others: str) -> None:
+        """Refuse work that needs `bytes_for(size, layers)` if that would not fit, and name each
+        change of the scenario with which it would. `others` are further remedies."""
+        needed = bytes_for(self, layers)
+        if needed > allowed_bytes():
+            remedies = [*_remedies(self.scenario, bytes_for, layers), *others]
+            remedy = ", or ".join(remedies) or "lower cutoff and max_age together"
+            require_memory(needed, self.layer_states * layers, remedy[0].upper() + remedy[1:])
 
 
-@cache
-def _memories(links: int, cutoff: int, longest: int) -> int:
-    """The first node starts no segment, or one that may have others nested under it."""
-    if links <= 0:
-        return 1
-    return _memories(links - 1, cutoff, longest) + sum(
-        (cutoff - size + 1)
-        * _memories(size - 2, cutoff, longest)
-        * _memories(links - size, cutoff, longest)
-        for size in range(1, min(links, cutoff, longest) + 1)
-    )
+def _remedies(scenario: Scenario, bytes_for: Callable[[Size, int], int], layers: int) -> list[str]:
+    def fits(**changes: int | None) -> bool:
+        changed = scenario.replace(**changes)
+        # The layers shrink with the top, unless they never depended on it.
+        fewer = layers * least_top(changed) // least_top(scenario)
+        return bytes_for(Size(changed), max(fewer, 1) if layers > 1 else 1) <= allowed_bytes()
+
+    remedies = []
+    cutoff = _greatest(lambda value: fits(cutoff=value), scenario.fresh_age, scenario.cutoff)
+    if cutoff is not None:
+        remedies.append(f"lower cutoff to {cutoff:,}")
+    if scenario.max_age is not None and layers > 1:
+        cap = _greatest(lambda value: fits(max_age=value), scenario.links + 1, scenario.max_age)
+        if cap is not None:
+            remedies.append(f"lower max_age to {cap:,}")
+        if fits(max_age=None):
+            remedies.append("remove the cap with `max_age=None`")
+    if scenario.links > 2:
+        remedies.append("use fewer links")
+    return remedies
+
+
+def _greatest(fits: Callable[[int], bool], least: int, too_many: int) -> int | None:
+    """By doubling and then by bisection, since `too_many` can have hundreds of digits."""
+    if least >= too_many or not fits(least):
+        return None
+    while too_many - least > 1:
+        trial = min(2 * least + 1, (least + too_many) // 2)
+        if fits(trial):
+            least = trial
+        else:
+            too_many = trial
+    return least
 
 
 def require_solvable(scenario: Scenario) -> None:
@@ -81,14 +174,20 @@ def require_solvable(scenario: Scenario) -> None:
         )
 
 
+@lru_cache(maxsize=8)
 def estimate(scenario: Scenario) -> Size:
     require_solvable(scenario)
-    memories = _memories(scenario.links, scenario.cutoff, scenario.links - 1)
-    sky = build_sky(scenario)
-    transitions = int((sky.floats > 0).sum())
-    return Size(memories, len(sky.patterns), transitions, scenario.links)
+    return Size(scenario)
+
+
+def oldest_delivery(scenario: Scenario) -> int:
+    """The greatest age at which a pair can be delivered."""
+    return scenario.cutoff if scenario.swap_age == "max" else scenario.links * scenario.cutoff
 
 
 def least_top(scenario: Scenario) -> int:
-    """The cap, or with none the first AoE above every age that can be delivered."""
-    return scenario.max_age or scenario.links * scenario.cutoff + 1
+    """The cap, or with none the first AoE above every one that a delivery can leave."""
+    if scenario.max_age is not None:
+        return scenario.max_age
+    highest_reset = oldest_delivery(scenario) + 1 if scenario.instant else oldest_delivery(scenario)
+    return highest_reset + 1

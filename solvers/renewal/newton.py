@@ -54,7 +54,7 @@ class Renewal:
         self.gain: Any = 0.0
         self.would_rest = False  # whether never delivering from the top would cost less
         patterns = kernel.shape[1]
-        self._reset_layer = np.repeat(np.minimum(kernel.reset_age, top) - self.first, patterns)
+        self._reset_layer = np.repeat(np.minimum(kernel.reset_aoe, top) - self.first, patterns)
         self._reset_position = (
             kernel.reset_memory[:, None] * patterns + np.arange(patterns)
         ).ravel()

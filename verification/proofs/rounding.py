@@ -57,7 +57,7 @@ def residual_range(
     too, unless `optimal` asks for it over every action. `tail` holds each end's slope, or 0."""
     first, (memories, patterns) = kernel.lowest_aoe(top), kernel.shape
     by_memory = bias.reshape(len(bias), memories, patterns)
-    resets = by_memory[np.minimum(kernel.reset_age, top) - first, kernel.reset_memory]
+    resets = by_memory[np.minimum(kernel.reset_aoe, top) - first, kernel.reset_memory]
     extra = (restart(kernel, resets) + barriers(kernel))[..., None]
 
     def residuals(layers: range, following: Array) -> tuple[Any, Any]:

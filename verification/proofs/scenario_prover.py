@@ -86,6 +86,7 @@ class ScenarioProver(RepeaterProver):
         cap = self.scenario.max_age
         if cap is None:
             return self.uncapped_optimum()
+        estimate(self.scenario).require_layers(cap)
         with suppress(Degenerate):
             proof = self._renewal.capped(cap)
             if self._suffices(proof):
@@ -94,6 +95,7 @@ class ScenarioProver(RepeaterProver):
 
     def uncapped_optimum(self, brief: bool = False) -> Proof:
         top = self._uncapped_top
+        estimate(self.scenario).require_layers(top)
         if self.hopeless:
             policy = PolicyTable.from_baseline(self.kernel, Baseline("wur"))
             occupation = partial(_uncapped_occupation, policy, top, self.tolerance)
@@ -146,6 +148,7 @@ class ScenarioProver(RepeaterProver):
     def _value_up_to(
         self, top: int, policy: PolicyTable, objective: Objective, has_tail: bool
     ) -> Proof:
+        estimate(self.scenario).require_layers(top)
         if objective == AOE and not policy.lotteries:
             with suppress(Degenerate):
                 proof = prove_by_renewal(policy, top, not has_tail, self.tolerance)
