@@ -1,59 +1,69 @@
 """MDPs from NumPy or SciPy arrays, as users of pymdptoolbox and QuantEcon hold them."""
 
-import hashlib
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
 from scipy.sparse import csr_array, issparse, vstack
 
-from aoecheck.models.mdp.general import GeneralModel, as_decimals, stochastic
-from aoecheck.models.mdp.sparse import Mdp
+from aoecheck.models.mdp.general import GeneralModel
+from aoecheck.models.mdp.pairs import Pairs, model_of, require_states
 from aoecheck.support.errors import InputError
-from aoecheck.support.rationals import Array, Matrix, Rationals
+from aoecheck.support.rationals import Array
+
+_SHAPES = "Give (n, m) and (n, m, n), or one entry of each per state-action pair."
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ArrayModel:
     """An MDP given as arrays. Build it with one of the two `from_` methods.
 
-    Both libraries maximise, so that is the default. `initial` is a state or a list of states.
-    A float counts as the shortest decimal that gives it.
+    A float counts as the shortest decimal that gives it. An action is unavailable in a state if
+    its row of chances is all zeros, or its reward is -inf (or inf, when minimising).
     """
 
     _model: GeneralModel
 
     @classmethod
     def from_mdptoolbox(
-        cls, transitions: Any, reward: Any, *, maximise: bool = True, initial: Any = 0
+        cls,
+        transitions: Any,
+        reward: Any,
+        *,
+        maximise: bool = True,
+        initial: int | Sequence[int] = 0,
     ) -> Self:
-        """`transitions[a][s, t]`, dense or one sparse matrix per action; `reward` by state,
-        by `[s, a]`, or by `[a][s, t]`."""
+        """The model from pymdptoolbox's layout.
+
+        Args:
+            transitions: The chances `transitions[a][s, t]` of moving from state s to t under
+                action a: a dense array, or one sparse matrix per action.
+            reward: What a step earns: by state, by `[s, a]`, or by move as `[a][s, t]`.
+            maximise: Whether to maximise the long-run average reward, or else minimise it.
+            initial: The state to start from, or a list of them. States count from 0.
+        """
         matrices = [_matrix(matrix, "transitions") for matrix in _listed(transitions)]
-        states, actions = matrices[0].shape[1], len(matrices)
+        states = matrices[0].shape[1]
+        actions = len(matrices)
         if any(matrix.shape != (states, states) for matrix in matrices):
             raise InputError(
                 "transitions: each action needs a square matrix of one size. "
                 "For the shape (states, actions, states), use from_quantecon."
             )
         action, state = np.divmod(np.arange(actions * states), states)
-        matrix = vstack(matrices, format="csr")
         if not issparse(reward) and np.ndim(_listed(reward)[0]) == 2:
             by_move = [_matrix(part, "reward") for part in reward]
             if [part.shape for part in by_move] != [(states, states)] * actions:
                 raise InputError("reward: its matrices must match those of the transitions.")
-            moves = matrix.tocoo()
-            earned = _finite(vstack(by_move, format="csr")[moves.row, moves.col], "reward")
-            terms = (
-                as_decimals(earned).exact * as_decimals(_finite(moves.data, "transitions")).exact
-            )
-            by_row = Rationals.of(_exact(matrix).row_sums(terms))
+            earned = vstack(by_move, format="csr")
         else:
-            table = _finite(reward, "reward")
+            table = _floats(reward, "reward")
             if table.shape not in ((states,), (states, actions)):
                 raise InputError(f"reward: the shape {table.shape} is not {(states, actions)}.")
-            by_row = as_decimals(table[state] if table.ndim == 1 else table[state, action])
-        return cls(_build(matrix, by_row, state, action, maximise, initial))
+            earned = table[state] if table.ndim == 1 else table[state, action]
+        pairs = Pairs(state, action, vstack(matrices, format="csr"), earned)
+        return cls(model_of(pairs, maximise, initial))
 
     @classmethod
     def from_quantecon(
@@ -64,36 +74,42 @@ class ArrayModel:
         a_indices: Any = None,
         *,
         maximise: bool = True,
-        initial: Any = 0,
+        initial: int | Sequence[int] = 0,
     ) -> Self:
-        """`R[s, a]` and `Q[s, a, t]`, with -inf in `R` for an action that is not allowed; or by
-        state-action pair, `R[i]` and `Q[i, t]` with `s_indices` and `a_indices`."""
+        """The model from either of QuantEcon's layouts.
+
+        Args:
+            R: What a step earns: `R[s, a]`, or `R[i]` for the i-th state-action pair.
+            Q: The chances of the next state t: `Q[s, a, t]`, or `Q[i, t]`, which may be sparse.
+            s_indices: The state of each pair, in the layout by pairs.
+            a_indices: The action of each pair. No pair may be given twice.
+            maximise: Whether to maximise the long-run average reward, or else minimise it.
+            initial: The state to start from, or a list of them. States count from 0.
+        """
         reward = _floats(R, "R")
         if s_indices is None:
             full = _floats(Q, "Q")
-            if full.ndim != 3 or full.shape != (*reward.shape, len(reward)):
+            if full.ndim != 3 or full.shape != (*reward.shape, len(reward)) or not full.size:
                 raise InputError(
-                    f"R and Q have the shapes {reward.shape} and {full.shape}. " + _SHAPES
+                    f"R and Q have the shapes {reward.shape} and {full.shape}. {_SHAPES}"
                 )
-            state, action = np.nonzero(reward != -np.inf)
-            matrix, reward = csr_array(full[state, action]), reward[state, action]
+            state, action = np.divmod(np.arange(reward.size), reward.shape[1])
+            pairs = Pairs(state, action, csr_array(full[state, action]), reward.ravel())
         else:
-            matrix, state, action = _matrix(Q, "Q"), np.asarray(s_indices), np.asarray(a_indices)
-            if not reward.shape == state.shape == action.shape == matrix.shape[:1]:
-                raise InputError("R, Q, s_indices and a_indices differ in length. " + _SHAPES)
-            _require_states(state, matrix.shape[1], "s_indices")
-        by_row = as_decimals(_finite(reward, "R"))
-        return cls(_build(matrix, by_row, state, action, maximise, initial))
+            pairs = Pairs(np.asarray(s_indices), np.asarray(a_indices), _matrix(Q, "Q"), reward)
+            lengths = {reward.shape, pairs.state.shape, pairs.action.shape, pairs.moves.shape[:1]}
+            if len(lengths) > 1:
+                raise InputError(f"R, Q, s_indices and a_indices differ in length. {_SHAPES}")
+            require_states(pairs.state, pairs.moves.shape[1], "s_indices")
+        return cls(model_of(pairs, maximise, initial))
 
     def __repr__(self) -> str:
         return f"<ArrayModel: {self._model.mdp.states} states, {self._model.query}>"
 
 
-_SHAPES = "Give (n, m) and (n, m, n), or one entry of each per state-action pair."
-
-
 def _listed(values: Any) -> list[Any]:
-    if not np.iterable(values) or not (items := list(values)):
+    items = list(values) if np.iterable(values) else []
+    if not items:
         raise InputError(
             "an array is empty or a single number. Give one entry per state or action."
         )
@@ -107,55 +123,11 @@ def _floats(values: Any, name: str) -> Array:
         raise InputError(f"{name}: not a rectangular array of numbers.") from None
 
 
-def _finite(values: Any, name: str) -> Array:
-    array = _floats(values, name)
-    if not np.isfinite(array).all():
-        raise InputError(f"{name}: holds an infinity or a NaN. Give finite numbers.")
-    return array
-
-
 def _matrix(values: Any, name: str) -> csr_array:
-    values = values if issparse(values) else _floats(values, name)
+    if not issparse(values):
+        values = _floats(values, name)
     if values.ndim != 2:
         raise InputError(f"{name}: expected a matrix, but got the shape {values.shape}.")
-    return csr_array(values, dtype=float)
-
-
-def _exact(matrix: csr_array) -> Matrix:
-    entries = as_decimals(_finite(matrix.data, "transitions"))
-    return Matrix(matrix.indptr.astype(int), matrix.indices.astype(int), entries, matrix.shape[1])
-
-
-def _require_states(states: Array, count: int, name: str) -> None:
-    if (
-        states.dtype.kind not in "iu"
-        or not len(states)
-        or states.min() < 0
-        or states.max() >= count
-    ):
-        raise InputError(f"{name}: give state numbers from 0 to {count - 1}.")
-
-
-def _build(
-    matrix: csr_array, reward: Rationals, state: Array, action: Array, maximise: bool, initial: Any
-) -> GeneralModel:
-    order, states = np.lexsort((action, state)), matrix.shape[1]
-    _require_states(starts := np.atleast_1d(initial), states, "initial")
-    names, codes = np.unique(action[order], return_inverse=True)
-    mdp = Mdp(
-        _exact(matrix).take_rows(order),
-        np.searchsorted(state[order], np.arange(states + 1)),
-        starts,
-        rewards={"reward": reward[order]},
-        action_codes=codes,
-        action_names=tuple(map(str, names.tolist())),
-    )
-    transitions, warnings = stochastic(mdp)
-    mdp = replace(mdp, transitions=transitions)
-    digest = hashlib.sha256()
-    parts = (transitions.indptr, transitions.indices, mdp.first_row, starts)
-    for part in (*parts, transitions.entries.floats, reward[order].floats):
-        digest.update(np.asarray(part, dtype="<f8").tobytes())
-    query = f'R{{"reward"}}{"max" if maximise else "min"}=? [LRA]'
-    identity = {"sha256": digest.hexdigest(), "query": query}
-    return GeneralModel(mdp, reward[order], maximise, query, identity, tuple(warnings))
+    matrix = csr_array(values, dtype=float, copy=True)
+    matrix.eliminate_zeros()
+    return matrix

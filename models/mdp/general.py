@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from enum import StrEnum
 
 import numpy as np
 from gmpy2 import mpq
@@ -12,8 +12,26 @@ from aoecheck.support.errors import InputError
 from aoecheck.support.rationals import Array, Matrix, Rationals
 
 # Storm's own tolerance for a row's sum. Within it, a row counts as rounded, not as wrong.
-_ROW_TOLERANCE = mpq(1, 10**9)
+ROW_TOLERANCE = mpq(1, 10**9)
 _VISIBLE_ROUNDING = mpq(1, 10**14)
+
+
+class Origin(StrEnum):
+    """What a proof about a model rests on."""
+
+    ARRAYS = "the arrays as given"
+    READING = "aoecheck's own reading of the file"
+    ROUNDED_READING = "aoecheck's own reading of the file, with irrational values rounded"
+    STORM = "Storm's build of the file"
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """How Storm's build of a model file compares with our reading of it."""
+
+    agrees: bool
+    summary: str  # a few words, for the verdict
+    detail: str = ""  # where and why it does not agree, in sentences
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,8 +40,10 @@ class GeneralModel:
     reward: Rationals | None  # by row; None if there is no objective
     maximise: bool
     query: str
-    identity: Mapping[str, Any]  # what ties a certificate to this model
-    warnings: tuple[str, ...] = ()
+    identity: Mapping[str, str | None]  # what ties a certificate to this model
+    warnings: tuple[str, ...] = ()  # with the comparison's detail, if it has any
+    origin: Origin = Origin.ARRAYS
+    comparison: Comparison | None = None  # None if the model was built only once
 
     @property
     def cost(self) -> Rationals:
@@ -32,40 +52,49 @@ class GeneralModel:
 
 
 def as_decimals(values: Array) -> Rationals:
-    """Each finite float as the shortest decimal that gives it."""
+    """Each finite float as the shortest decimal that gives it, at the array's precision."""
     table, codes = np.unique(values, return_inverse=True)
-    return Rationals.coded(codes, (mpq(repr(value)) for value in table.tolist()))
+    return Rationals.coded(codes, (mpq(str(value)) for value in table))
 
 
-def stochastic(mdp: Mdp) -> tuple[Matrix, list[str]]:
+def stochastic(mdp: Mdp, tolerance: mpq = ROW_TOLERANCE) -> tuple[Matrix, list[str]]:
     """The transitions as `Mdp` promises them, and any warnings; or the row that is wrong.
 
     Zeros are dropped, and a rounded row's largest entry takes up the difference.
     """
     matrix = mdp.transitions
     exact = matrix.entries.exact
-
-    def refuse(row: int, fault: str) -> InputError:
-        place = f"{mdp.state_name(mdp.row_state[row])} under {mdp.action_name(row)}"
-        return InputError(f"the probabilities of {place} {fault}. Correct them.")
-
-    if (empty := np.diff(mdp.first_row) == 0).any():
-        name = mdp.state_name(int(empty.argmax()))
+    idle = np.diff(mdp.first_row) == 0
+    if idle.any():
+        name = mdp.state_name(int(idle.argmax()))
         raise InputError(f"{name} has no action (a deadlock). Give it one, such as a self-loop.")
-    if (negative := exact < 0).any():
-        raise refuse(matrix.entry_rows[negative.argmax()], "include a negative one")
+    negative = exact < 0
+    if negative.any():
+        raise _wrong_row(mdp, matrix.entry_rows[negative.argmax()], "include a negative one")
+
     excess = matrix.row_sums(exact) - 1
     rounded = np.flatnonzero(excess)
-    if (wrong := np.abs(excess[rounded]) > _ROW_TOLERANCE).any():
-        row = rounded[wrong.argmax()]
-        raise refuse(row, f"sum to {float(excess[row] + 1):.12g}, not 1")
-    order = np.lexsort((matrix.entries.floats, matrix.entry_rows))
-    largest = order[matrix.indptr[rounded + 1] - 1]
+    misses = np.abs(excess[rounded])
+    if (misses > tolerance).any():
+        row = rounded[(misses > tolerance).argmax()]
+        raise _wrong_row(mdp, row, f"sum to {float(min(excess[row] + 1, 10**300)):.12g}, not 1")
+    by_size = np.lexsort((matrix.entries.floats, matrix.entry_rows))
+    largest = by_size[matrix.indptr[rounded + 1] - 1]
     entries = matrix.entries.replaced(largest, exact[largest] - excess[rounded])
+
     kept = np.flatnonzero(exact)
     if (entries[kept].floats == 0).any():
         raise InputError("a probability is below 1e-308, which is too small to compute with.")
     indptr = np.searchsorted(kept, matrix.indptr)
-    visible = int((np.abs(excess[rounded]) > _VISIBLE_ROUNDING).sum())
-    warnings = [f"{visible} row(s) missed 1 by under 1e-9; the largest entry of each was adjusted."]
-    return Matrix(indptr, matrix.indices[kept], entries[kept], matrix.width), warnings[:visible]
+    warnings = []
+    if visible := int((misses > _VISIBLE_ROUNDING).sum()):
+        warnings.append(
+            f"{visible} row(s) missed 1 by up to {float(misses.max()):.2g}; the largest entry of "
+            "each was adjusted."
+        )
+    return Matrix(indptr, matrix.indices[kept], entries[kept], matrix.width), warnings
+
+
+def _wrong_row(mdp: Mdp, row: int, fault: str) -> InputError:
+    place = f"{mdp.state_name(mdp.row_state[row])} under {mdp.action_name(row)}"
+    return InputError(f"the probabilities of {place} {fault}. Correct them.")
