@@ -230,6 +230,7 @@ def test_the_frontier(budget):
         "greedy",
         "wur",
         "wur-idle",
+        "wur-best",
     }
     assert min(values) == pytest.approx(aoecheck.solve(LASTING).value, rel=1e-6)
     assert (

@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 
 import aoecheck
-from aoecheck.studies.paper import paper_claims
+from aoecheck.studies.paper.trends import Trends
 from helpers import PAPER, SMALL, as_prism, scenario_of, write
 
 
@@ -31,8 +31,8 @@ def test_the_paper(cli):
 def test_claims_follow_the_numbers():
     rising = [{"optimal": 5.0 + n, "greedy": 4.0 + n, "wur": 3.0 + n} for n in range(10)]
     lower = [{name: value / 2 for name, value in row.items()} for row in rising]
-    numbers = paper_claims._Numbers({"figure1": rising, "figure2": lower, "figure3": rising}, 1e-6)
-    assert not any(holds for _, holds, _ in numbers.under("wur"))
+    numbers = Trends({"figure1": rising, "figure2": lower, "figure3": rising}, 1e-6)
+    assert not any(finding.holds for finding in numbers.under("wur"))
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,7 @@ import pytest
 
 import aoecheck
 from aoecheck.studies.sweeps import sweep, workers
-from aoecheck.studies.sweeps.grid import parse_values
+from aoecheck.studies.sweeps.ranges import parse_values
 from helpers import CASES, PAPER, SMALL, write
 
 
@@ -29,7 +29,7 @@ def rows_of(path):
     ],
 )
 def test_grids_include_their_ends(text, values):
-    assert parse_values(text, "") == values
+    assert parse_values(text, "").items == values
 
 
 @pytest.mark.parametrize(
@@ -69,7 +69,7 @@ def test_one_failing_point_stops_nothing():
 
 
 def test_an_interrupted_sweep_resumes(monkeypatch):
-    honest, calls = sweep.point_row, []
+    honest, calls = sweep.point_values, []
 
     def stopping(*arguments):
         calls.append(arguments)
@@ -77,7 +77,7 @@ def test_an_interrupted_sweep_resumes(monkeypatch):
             raise KeyboardInterrupt
         return honest(*arguments)
 
-    monkeypatch.setattr(sweep, "point_row", stopping)
+    monkeypatch.setattr(sweep, "point_values", stopping)
     grid = {"p_link": "0.1:0.5:0.1"}
     with pytest.raises(KeyboardInterrupt):
         aoecheck.sweep(SMALL, grid, "s.csv", workers=1)

@@ -1,7 +1,7 @@
 """The baselines' proved values, and the search for the τ that suits `wur` best."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 
 from aoecheck.models.objectives import AOE, Objective
@@ -43,11 +43,15 @@ class BestWur:
     @property
     def search(self) -> str:
         if self.tried == self.candidates:
-            return f"the best of every τ from 0 to {self.candidates - 1}"
+            return every_tau(self.candidates - 1)
         return (
             f"the best of {self.tried} of the {self.candidates:,} values of τ, by a coarse grid "
             "and a search around its best point; one that was not tried could be better"
         )
+
+
+def every_tau(cutoff: int) -> str:
+    return f"the best of every τ from 0 to {cutoff}"
 
 
 def has_tau(name: str) -> bool:
@@ -67,15 +71,24 @@ def baseline_values(
     prover: RepeaterProver, objective: Objective = AOE, tau: int = 4
 ) -> dict[str, BaselineValue]:
     """By name, for each of `COMPARED`."""
-    values = {}
-    for name in COMPARED:
-        if name == WUR_BEST:
-            best = best_wur(prover, objective, tau)
-            values[name] = _value(best.proof, best.tau, best.search)
-        else:
-            proof = baseline_proof(prover, Baseline(name, tau), objective)
-            values[name] = _value(proof, tau if has_tau(name) else None)
-    return values
+    return {name: value for name, value, _ in baseline_proofs(prover, objective, tau)}
+
+
+def baseline_proofs(
+    prover: RepeaterProver, objective: Objective, tau: int
+) -> Iterator[tuple[str, BaselineValue, Proof]]:
+    """Each of `COMPARED`. The search does not prove again the policies that came before it."""
+    greedy = baseline_proof(prover, Baseline("greedy", tau), objective)
+    yield "greedy", _value(greedy, None), greedy
+    wur = baseline_proof(prover, Baseline("wur", tau), objective)
+    yield "wur", _value(wur, tau), wur
+    idle = baseline_proof(prover, Baseline("wur-idle", tau), objective)
+    yield "wur-idle", _value(idle, tau), idle
+    known = {min(tau, prover.scenario.cutoff): wur}
+    if prover.scenario.fresh_age > 0:
+        known[0] = greedy  # No pair is as young as that, so none is kept.
+    best = best_wur(prover, objective, tau, known)
+    yield WUR_BEST, _value(best.proof, best.tau, best.search), best.proof
 
 
 def _value(proof: Proof, tau: int | None, search: str | None = None) -> BaselineValue:
@@ -83,13 +96,20 @@ def _value(proof: Proof, tau: int | None, search: str | None = None) -> Baseline
     return BaselineValue(bounds.value, bounds.lower, bounds.upper, tau, search)
 
 
-def best_wur(prover: RepeaterProver, objective: Objective = AOE, tau: int = 4) -> BestWur:
+def best_wur(
+    prover: RepeaterProver,
+    objective: Objective = AOE,
+    tau: int = 4,
+    known: Mapping[int, Proof] | None = None,
+) -> BestWur:
     """The user's `tau` is among those tried, so that `wur-best` is never worse than `wur`."""
     cutoff = prover.scenario.cutoff
     tried: set[int] = set()
 
     def prove(candidate: int) -> Proof:
         tried.add(candidate)
+        if known and candidate in known:
+            return known[candidate]
         progress(f"Searching for the best τ of wur: trying {candidate}")
         with listening(None):
             return baseline_proof(prover, Baseline("wur", candidate), objective)

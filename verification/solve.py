@@ -173,6 +173,3 @@ def _about_model(solution: Solution, model: GeneralModel, proof: Proof) -> Solut
         scope="is about the model as Storm built it from the file" if from_file else None,
         warnings=model.warnings,
     )
-
-
-baseline_bounds = bounds_of = verdict_fields = None  # Until the sweep has moved to `Proof.bounds`.

@@ -1,25 +1,28 @@
 """The paper's experiments, computed, proved and cross-checked."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 from aoecheck.models.problem import Answer, Options
 from aoecheck.models.repeater.scenario import Scenario
 from aoecheck.models.repeater.size import estimate, least_top
 from aoecheck.solvers.rvi import relative_value_iteration
+from aoecheck.studies.sweeps.grid import Question
+from aoecheck.studies.sweeps.point_values import Row, point_values
 from aoecheck.support.progress import listening, progress
 from aoecheck.verification.cross_check.side_by_side import cross_check_many
 from aoecheck.verification.proofs.scenario_prover import ScenarioProver
 
+Sky = list[list[float]]
 STEPS = [step / 10 for step in range(1, 11)]
 CONVERGENCE_POINTS = ((0.9, 0.9), (0.5, 0.8), (0.3, 0.8), (0.3, 0.5), (0.1, 0.5))
 MOST_ITERATIONS = 20_000
 _SECONDS_PER_POINT = 60.0
 _BATCH_TRANSITIONS = 6_000_000
+_USUAL_TOP = 32  # with no cap, for the size of a batch
 
 
-def sky(appear: float, stay: float) -> list[list[float]]:
+def sky(appear: float, stay: float) -> Sky:
     return [[round(1 - appear, 12), appear], [round(1 - stay, 12), stay]]
 
 
@@ -27,7 +30,7 @@ def sky(appear: float, stay: float) -> list[list[float]]:
 class Experiment:
     name: str
     caption: str
-    visibility: list[Any]
+    visibility: list[Sky]
     varied: str
 
     def scenario(self, value: float, cutoff: int, max_age: int | None) -> Scenario:
@@ -35,42 +38,85 @@ class Experiment:
         return Scenario(values["p_link"], values["p_swap"], cutoff, max_age, self.visibility)
 
 
-EXPERIMENTS = (
-    Experiment("figure1", "Mostly visible links, $p_{sw}$ = 0.8", [sky(0.7, 0.7)] * 2, "p_link"),
-    Experiment(
-        "figure2", "Moderately visible links, $p_{sw}$ = 0.8", [sky(0.4, 0.6)] * 2, "p_link"
-    ),
-    Experiment(
-        "figure3", "Asymmetric visibility, $p_L$ = 0.3", [sky(0.9, 0.9), sky(0.45, 0.45)], "p_swap"
-    ),
+MOSTLY_VISIBLE = Experiment(
+    "figure1", "Mostly visible links, $p_{sw}$ = 0.8", [sky(0.7, 0.7), sky(0.7, 0.7)], "p_link"
 )
+MODERATE = Experiment(
+    "figure2", "Moderately visible links, $p_{sw}$ = 0.8", [sky(0.4, 0.6), sky(0.4, 0.6)], "p_link"
+)
+ASYMMETRIC = Experiment(
+    "figure3", "Asymmetric visibility, $p_L$ = 0.3", [sky(0.9, 0.9), sky(0.45, 0.45)], "p_swap"
+)
+EXPERIMENTS = (MOSTLY_VISIBLE, MODERATE, ASYMMETRIC)
 
 
-def cross_checked(
-    scenarios: Sequence[Scenario], tolerance: float
-) -> tuple[list[dict[str, Any]], list[str]]:
-    """For each scenario, the three methods' values and a status; and every disagreement."""
-    size = estimate(scenarios[0]).flat_transitions(max(least_top(scenarios[0]), 32))
-    step, rows, problems = max(1, _BATCH_TRANSITIONS // size), [], []
-    for first in range(0, len(scenarios), step):
-        batch = scenarios[first : first + step]
-        proofs = []
-        questions = []
-        for done, scenario in enumerate(batch, first):
-            progress("Building the models", done, len(scenarios))
-            with listening(None):
-                prover = ScenarioProver(scenario, tolerance)
-                proofs.append(prover.optimum())
-                questions.append(prover.problem(proofs[-1]))
-        options = Options(tolerance, _SECONDS_PER_POINT)
-        for scenario, found in zip(
-            batch, cross_check_many(questions, proofs, options), strict=True
-        ):
-            agreed = all(method.agrees for method in found.methods.values())
-            status = "refuted" if found.problems else "verified" if agreed else "not cross-checked"
-            rows.append({name: m.value for name, m in found.methods.items()} | {"status": status})
-            problems += [f"{scenario}: {problem}" for problem in found.problems]
-    return rows, problems
+@dataclass(frozen=True)
+class Figures:
+    """The numbers behind the four figures, at one cap or at none."""
+
+    tables: Mapping[str, Sequence[Row]]  # by figure, a sweep's row for each of `STEPS`
+    runs: Mapping[tuple[float, float], Answer]  # RVI, by p_link and p_swap
+
+    @property
+    def rows(self) -> list[Row]:
+        return [row for table in self.tables.values() for row in table]
+
+
+def compute_figures(cutoff: int, max_age: int | None, tau: int, tolerance: float) -> Figures:
+    tables: dict[str, list[Row]] = {}
+    for experiment in EXPERIMENTS:
+        tables[experiment.name] = []
+        for step in STEPS:
+            question = Question(experiment.scenario(step, cutoff, max_age), tau, tolerance)
+            row = {experiment.varied: step} | point_values(question).as_row()
+            tables[experiment.name].append(row)
+    runs = {}
+    for p_link, p_swap in CONVERGENCE_POINTS:
+        scenario = MOSTLY_VISIBLE.scenario(p_link, cutoff, max_age).replace(p_swap=p_swap)
+        runs[p_link, p_swap] = as_printed(scenario, tolerance)
+    return Figures(tables, runs)
+
+
+@dataclass(frozen=True)
+class CrossCheck:
+    values: Mapping[str, float | None]  # by method
+    all_agree: bool
+    problems: Sequence[str]
+
+    @property
+    def status(self) -> str:
+        if self.problems:
+            return "refuted"
+        return "verified" if self.all_agree else "not cross-checked"
+
+
+def cross_checked(scenarios: Sequence[Scenario], tolerance: float) -> list[CrossCheck]:
+    size = estimate(scenarios[0]).flat_transitions(max(least_top(scenarios[0]), _USUAL_TOP))
+    batch_size = max(1, _BATCH_TRANSITIONS // size)
+    checks = []
+    for first in range(0, len(scenarios), batch_size):
+        progress("Cross-checking the optima", first, len(scenarios))
+        checks += _cross_check_batch(scenarios[first : first + batch_size], tolerance)
+    return checks
+
+
+def _cross_check_batch(scenarios: Sequence[Scenario], tolerance: float) -> list[CrossCheck]:
+    proofs = []
+    problems = []
+    with listening(None):
+        for scenario in scenarios:
+            prover = ScenarioProver(scenario, tolerance)
+            proofs.append(prover.optimum())
+            problems.append(prover.problem(proofs[-1]))
+    findings = cross_check_many(problems, proofs, Options(tolerance, _SECONDS_PER_POINT))
+    return [
+        CrossCheck(
+            values={name: method.value for name, method in found.methods.items()},
+            all_agree=all(method.agrees for method in found.methods.values()),
+            problems=[f"{scenario}: {problem}" for problem in found.problems],
+        )
+        for scenario, found in zip(scenarios, findings, strict=True)
+    ]
 
 
 def as_printed(

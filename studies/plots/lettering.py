@@ -20,6 +20,11 @@ class Lettering:
     text: str
     families: list[str]
 
+    @property
+    def is_plain(self) -> bool:
+        """Whether the usual font has all its letters."""
+        return self.families == list(rcParams["font.family"])
+
 
 def lettering(name: str, stand_in: str) -> Lettering:
     """`stand_in`, such as "station 2", is used if no installed font has the name's letters."""

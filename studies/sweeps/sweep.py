@@ -1,31 +1,48 @@
 """The optimum and the baselines over a grid of scenarios."""
 
-import itertools
 from collections.abc import Mapping
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING
 
-from aoecheck.models.repeater.baselines import BASELINES, Baseline
-from aoecheck.models.repeater.scenario import Scenario
-from aoecheck.studies.sweeps.grid import cell_text
-from aoecheck.studies.sweeps.sweep_file import NUMBERS, Row, SweepFile, fingerprint
+from aoecheck.models.budgets import BUDGETS
+from aoecheck.studies.data_frames import data_frame
+from aoecheck.studies.sweeps.grid import Grid, Key, Point, Question
+from aoecheck.studies.sweeps.point_values import PointValues, Row, failure, point_values
+from aoecheck.studies.sweeps.ranges import cell_text
+from aoecheck.studies.sweeps.sweep_file import SweepFile
+from aoecheck.studies.sweeps.sweep_warnings import has_failed, sweep_warnings
 from aoecheck.studies.sweeps.workers import run_each
-from aoecheck.support.display import Result, Section, number_text
+from aoecheck.support.display import Pictured, Section, number_text
 from aoecheck.support.files import PathLike
-from aoecheck.support.limits import GIGABYTE, allowed_bytes, memory_limit
+from aoecheck.support.limits import memory_limit
 from aoecheck.support.progress import listening, progress
-from aoecheck.verification.proofs.prover import Prover
-from aoecheck.verification.solve import baseline_bounds, bounds_of, verdict_fields
+from aoecheck.verification.baseline_values import COMPARED, WUR_BEST, baseline_title
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 _MOST_SHOWN = 20
+_METRICS = {"rate": "rate", "fidelity": "fidelity", "key-rate": "key_rate"}  # column by picture
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
-class Sweep(Result):
-    """A row's `status` is `verified` if the optimum and every baseline are proved within the
-    tolerance; else `inconclusive`, or `error` with the message under `error`."""
+class Sweep(Pictured):
+    """The optimum and the baselines at each point of a grid.
+
+    Its pictures are `optimum` and, where they are recorded, `rate`, `fidelity` and `key-rate`.
+
+    Attributes:
+        varied: the keys that were varied.
+        rows: a dict for each point, with the varied keys and the columns of a sweep file.
+        points: how many there are.
+        resumed: how many of them were read from `output`.
+        failed: how many have the `status` `inconclusive` or `error`.
+        output: the sweep file, if there is one.
+        objective: what was optimised.
+        unit: that of the optimum and the baselines.
+    """
 
     varied: tuple[str, ...]
     rows: tuple[Row, ...]
@@ -33,98 +50,109 @@ class Sweep(Result):
     resumed: int
     failed: int
     output: str | None
+    objective: str = "aoe"
+    unit: str = "slots"
     warnings: tuple[str, ...] = ()
+    _base: Question = field(compare=False)
+
+    def to_pandas(self) -> "DataFrame":
+        """The rows as a pandas DataFrame. Only this call needs pandas."""
+        return data_frame(self.rows)
+
+    def _pictures(self) -> Mapping[str, str]:
+        pictures = {"optimum": "sweep_plot:optimum_picture"}
+        for name, column in _METRICS.items():
+            if any(row[column] is not None for row in self.rows):
+                pictures[name] = f"sweep_plot:{column}_picture"
+        return pictures
+
+    def _has_budgets(self) -> bool:
+        return bool(self._base.limits) or any(Key.parse(key).name in BUDGETS for key in self.varied)
+
+    def _title_of(self, policy: str) -> str:
+        """With its τ, where that is the same in every row."""
+        taus = {row["best_tau" if policy == WUR_BEST else "tau"] for row in self.rows} - {None}
+        return baseline_title(policy, taus.pop() if len(taus) == 1 else None)
 
     def _sections(self) -> list[Section]:
-        shown = ("optimal", *BASELINES)
-        rows = [
-            [
-                *(cell_text(row[k]) for k in self.varied),
-                *(number_text(row[n], 7) for n in shown),
-                row["status"],
-            ]
-            for row in self.rows[:_MOST_SHOWN]
-        ]
+        shown = self.rows[:_MOST_SHOWN]
         title = f"{self.points:,} points: {self.resumed:,} resumed, {self.failed:,} failed"
-        title += f"; the first {len(rows)} follow" * (len(rows) < self.points)
-        return [Section(title, rows, (*self.varied, *shown, "status"))]
+        if len(shown) < self.points:
+            title += f"; the first {len(shown)} follow"
+        notes = [["values", self._base.objective.description]]
+        if self._has_budgets():
+            notes.append(["baselines", "they ignore the budgets"])
+        if any(row["tau_search"] == "some" for row in self.rows):
+            notes.append(
+                [WUR_BEST, "its τ was searched for; one that was not tried could be better"]
+            )
+        baselines = [self._title_of(name) for name in COMPARED if name != WUR_BEST]
+        header = (*self.varied, "optimal", *baselines, WUR_BEST, "its τ", "status")
+        return [Section(title, notes), Section("Results", list(map(self._cells, shown)), header)]
+
+    def _cells(self, row: Row) -> list[str]:
+        keys = [
+            f"{row[k]:.6g}" if type(row[k]) is float else cell_text(row[k]) for k in self.varied
+        ]
+        values = [number_text(row[name], 7) for name in ("optimal", *COMPARED, "best_tau")]
+        return [*keys, *values, row["status"]]
 
 
-def point_row(scenario: Scenario, tau: int, tolerance: float) -> Row:
-    prover = Prover(scenario, tolerance)
-    optimum = bounds_of(prover.optimum())
-    baselines = {name: baseline_bounds(prover, Baseline(name, tau)) for name in BASELINES}
-    return {
-        "optimal": optimum.value,
-        "lower": optimum.lower,
-        "upper": optimum.upper,
-        **{name: bounds.value for name, bounds in baselines.items()},
-        "status": verdict_fields([optimum, *baselines.values()], tolerance)["verdict"],
-        "error": "",
-    }
+@dataclass(frozen=True)
+class Machines:
+    """Where a sweep runs, and the gigabytes that each point may use."""
 
-
-def _attempt(base: Scenario, tau: int, tolerance: float, gigabytes: float, changes: Row) -> Row:
-    try:
-        with memory_limit(gigabytes), listening(None):
-            return point_row(base.replace(**changes), tau, tolerance)
-    except Exception as error:
-        return _failure(error)
-
-
-def _failure(error: BaseException) -> Row:
-    message = " ".join(str(error).split()) or type(error).__name__
-    return {**dict.fromkeys(NUMBERS), "status": "error", "error": message}
+    workers: int | None = None
+    scheduler: str | None = None
+    max_memory: float | None = None
 
 
 def run_sweep(
-    base: Scenario,
-    grid: Mapping[str, list[Any]],
-    output: PathLike | None,
-    *,
-    overwrite: bool,
-    tau: int,
-    tolerance: float,
-    workers: int | None,
-    scheduler: str | None,
+    base: Question, grid: Grid, output: PathLike | None, overwrite: bool, machines: Machines
 ) -> Sweep:
-    points = [dict(zip(grid, values, strict=True)) for values in itertools.product(*grid.values())]
-    fixed = {key: value for key, value in base.to_dict().items() if key not in grid}
-    settings = fingerprint({"scenario": fixed, "tau": tau, "tolerance": tolerance})
-    file = SweepFile(output, list(grid), settings) if output else None
-    numbers = {tuple(map(cell_text, point.values())): n for n, point in enumerate(points)}
-    rows = {
-        n: points[n] | row
-        for n, row in (file.read(numbers) if file and not overwrite else {}).items()
-    }
-    resumed, todo = len(rows), [n for n in range(len(points)) if n not in rows]
-    work = partial(_attempt, base, tau, tolerance, allowed_bytes() / GIGABYTE)
-    with closing(run_each(work, [points[n] for n in todo], workers, scheduler)) as results:
-        for count, (index, result) in enumerate(results):
-            row = points[todo[index]] | (result if isinstance(result, dict) else _failure(result))
-            if file and not count:
+    points = grid.points()
+    file = SweepFile(output, base, grid) if output else None
+    stored = file.read(points) if file and not overwrite else {}
+    rows = {number: _row(points[number], values) for number, values in stored.items()}
+    todo = [number for number in range(len(points)) if number not in rows]
+    work = partial(_attempt, base, machines.max_memory)
+    results = run_each(work, [points[n] for n in todo], machines.workers, machines.scheduler)
+    with closing(results):
+        for index, result in results:
+            number = todo[index]
+            values = result if isinstance(result, PointValues) else failure(result)
+            rows[number] = _row(points[number], values)
+            if file and len(rows) == len(stored) + 1:
                 # Only now is the old file touched, so that a bad address costs nothing.
                 file.rewrite(rows.values())
-            if file:
-                file.append(row)
-            rows[todo[index]] = row
+            elif file:
+                file.append(rows[number])
             progress("Sweeping", len(rows), len(points))
-    ordered = tuple(rows[n] for n in range(len(points)))
+    ordered = tuple(rows[number] for number in range(len(points)))
     if file:
         file.rewrite(ordered)
-    failures = [row for row in ordered if row["status"] != "verified"]
-    warnings = [
-        f"{len(failures)} point(s) have no proved result, such as "
-        f"{', '.join(f'{key}={cell_text(row[key])}' for key in grid)}: "
-        f"{row['error'] or row['status']}"
-        for row in failures[:1]
-    ]
     return Sweep(
-        varied=tuple(grid),
+        varied=tuple(grid.values),
         rows=ordered,
         points=len(points),
-        resumed=resumed,
-        failed=len(failures),
+        resumed=len(stored),
+        failed=sum(map(has_failed, ordered)),
         output=str(output) if output else None,
-        warnings=tuple(warnings),
+        objective=base.objective.name,
+        unit=base.objective.unit,
+        warnings=tuple(sweep_warnings(base, grid, ordered)),
+        _base=base,
     )
+
+
+def _row(point: Point, values: PointValues) -> Row:
+    """The point comes first, and also wins: a varied `tau` is known even where it failed."""
+    return point | values.as_row() | point
+
+
+def _attempt(base: Question, max_memory: float | None, point: Point) -> PointValues:
+    try:
+        with memory_limit(max_memory), listening(None):
+            return point_values(base.at(point))
+    except Exception as error:
+        return failure(error)

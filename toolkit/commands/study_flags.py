@@ -15,13 +15,23 @@ def sweep(
     scenario: o.ScenarioFile,
     vary: Annotated[
         list[str],
-        Option(metavar="KEY=VALUES", help="START:END:STEP with both ends, or a list: 10,30,none."),
+        Option(
+            metavar="KEY=VALUES",
+            help="A scenario key, p_link[1], tau or a budget such as max_attempts; with "
+            "START:END:STEP, log:START:END:POINTS, or a list such as 10,30,none.",
+        ),
     ],
     output: Annotated[
         Path | None,
         Option("--output", "-o", metavar="FILE", help="The CSV to write, or to resume."),
     ] = None,
     settings: o.Settings = None,
+    objective: o.Objective = "aoe",
+    max_attempts: o.MaxAttempts = None,
+    min_rate: o.MinRate = None,
+    min_key_rate: o.MinKeyRate = None,
+    min_fidelity: o.MinFidelity = None,
+    max_violation: o.MaxViolation = None,
     plot: o.Plot = None,
     workers: Annotated[
         int | None, Option(metavar="N", help="Local processes; by default one per core.")
@@ -43,6 +53,12 @@ def sweep(
             o.source_with(scenario, settings, output),
             o.pairs(vary, "--vary", "p_link=0.1:1:0.1"),
             output,
+            objective=objective,
+            max_attempts=max_attempts,
+            min_rate=min_rate,
+            min_key_rate=min_key_rate,
+            min_fidelity=min_fidelity,
+            max_violation=max_violation,
             plot=plot,
             workers=workers,
             scheduler=scheduler,
@@ -59,10 +75,15 @@ def frontier(
     scenario: o.ScenarioFile,
     budget: Annotated[
         str,
-        Option(metavar="NAME", help="max-attempts, min-rate, min-fidelity or max-violation:AGE."),
+        Option(
+            metavar="NAME",
+            help="max-attempts, min-rate, min-key-rate, min-fidelity or max-violation:AGE.",
+        ),
     ] = "max-attempts",
+    objective: o.Objective = "aoe",
     limits: Annotated[
-        str | None, Option(metavar="VALUES", help="START:END:STEP, or a list such as 0.2,0.4.")
+        str | None,
+        Option(metavar="VALUES", help="START:END:STEP, log:START:END:POINTS, or a list."),
     ] = None,
     points: Annotated[
         int, Option(metavar="N", help="How many limits to choose, if none are given.")
@@ -80,12 +101,13 @@ def frontier(
     max_memory: o.MaxMemory = None,
     json: o.Json = False,
 ) -> None:
-    """Trace the least AoE against one budget."""
+    """Trace the optimum against one budget."""
     run(
         lambda: aoecheck.frontier(
             o.source_with(scenario, settings, output),
             output,
             budget=budget,
+            objective=objective,
             limits=limits,
             points=points,
             plot=plot,

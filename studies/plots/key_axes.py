@@ -1,0 +1,172 @@
+"""A sweep's keys as people say them: on an axis, in a legend and in a title."""
+
+import textwrap
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from fractions import Fraction
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.axis import Axis
+from matplotlib.ticker import MaxNLocator
+
+from aoecheck.models.repeater.scenario import Scenario
+from aoecheck.studies.plots.lettering import lettering
+from aoecheck.studies.plots.scales import Scale, is_geometric, rate_scale, time_scale
+from aoecheck.studies.sweeps.grid import Key
+from aoecheck.studies.sweeps.ranges import cell_text, distinct
+
+_WORDS = {
+    "p_link": "link success probability",
+    "p_swap": "swap success probability",
+    "cutoff": "memory cutoff",
+    "max_age": "cap on the AoE",
+    "visibility": "visibility",
+    "joint_visibility": "joint visibility",
+    "coherence_time": "coherence time",
+    "slot_seconds": "slot length",
+    "swaps": "swaps",
+    "swap_age": "age of a joined pair",
+    "link_fidelity": "link fidelity",
+    "tau": "τ of wur",
+    "max_attempts": "budget of link attempts",
+    "min_rate": "required delivery rate",
+    "min_key_rate": "required key rate",
+    "min_fidelity": "required mean fidelity",
+    "max_violation": "allowed share of slots with too old an AoE",
+}
+_IN_SLOTS = ("cutoff", "max_age", "coherence_time", "tau")
+_RATES = {
+    "max_attempts": "attempts per slot",
+    "min_rate": "deliveries per slot",
+    "min_key_rate": "secret bits per slot",
+}
+_MOST_TICKS = 12
+_CHARACTERS_ACROSS = 66
+
+
+def key_words(text: str) -> str:
+    key = Key.parse(text)
+    words = _WORDS.get(key.name, key.name)
+    if key.age is not None:
+        return f"allowed share of slots with an AoE above {key.age}"
+    if key.index is None:
+        return words
+    if key.name == "p_swap":
+        return f"{words} at repeater {key.index}"
+    return f"{words.removeprefix('link ')} of link {key.index}"
+
+
+def key_scale(text: str, values: Sequence[float], slot_seconds: Fraction | None) -> Scale:
+    name = Key.parse(text).name
+    is_log = is_geometric(values)
+    if name in _IN_SLOTS:
+        return time_scale(key_words(text), values, slot_seconds, is_log)
+    if name in _RATES:
+        return rate_scale(key_words(text), _RATES[name], values, slot_seconds, is_log)
+    if name == "slot_seconds":
+        return time_scale(key_words(text), values, 1, is_log)
+    return Scale(key_words(text), is_log=is_log)
+
+
+def as_number(value: Any) -> float | None:
+    """Of a grid's value, where a fraction is text such as "1/3"."""
+    if isinstance(value, str):
+        return float(Fraction(value)) if value.replace("/", "", 1).isdigit() else None
+    return value if isinstance(value, int | float) else None
+
+
+def value_names(key: str, values: Sequence[Any]) -> list[str]:
+    """Short and distinct, even for matrices."""
+    names = [_value_name(key, value, number) for number, value in enumerate(values, 1)]
+    if len(set(names)) == len(names):
+        return names
+    return [f"no. {number}: {name}" for number, name in enumerate(names, 1)]
+
+
+def _value_name(key: str, value: Any, number: int) -> str:
+    if value is None:
+        return "no cap" if key == "max_age" else "none"
+    if isinstance(value, int | float):
+        return f"{value:.4g}" if isinstance(value, float) else f"{value:,}"
+    if isinstance(value, str):
+        name = lettering(Path(value).name if key == "schedule" else value, f"no. {number}")
+        return name.text if name.is_plain else f"no. {number}"
+    if "visibility" in key:
+        return _visibility_name(key, value) or f"no. {number}"
+    return ", ".join(_value_name(key, item, number) for item in value)
+
+
+def _visibility_name(key: str, value: Any) -> str | None:
+    """By the long-run share of slots in which each link is visible."""
+    try:
+        if key == "joint_visibility":
+            return f"all visible {_share_of_last(value)}"
+        entries = [value] if Key.parse(key).index else value
+        shares = [_share_of_last(entry) for entry in entries]
+    except (ValueError, TypeError, np.linalg.LinAlgError):
+        return None
+    return f"{shares[0] if len(set(shares)) == 1 else ', '.join(shares)} visible"
+
+
+def _share_of_last(chain: Any) -> str:
+    if isinstance(chain, list):
+        moves = np.array([[as_number(entry) for entry in row] for row in chain], dtype=float)
+        balance = moves.T - np.eye(len(moves))
+        balance[-1] = 1
+        chain = np.linalg.solve(balance, np.eye(len(moves))[-1])[-1]
+    return f"{100 * float(Fraction(chain)):.3g}%"
+
+
+@dataclass(frozen=True)
+class KeyAxis:
+    """Numbers stand at their values. Anything else stands in the order given, under `names`."""
+
+    scale: Scale
+    places: dict[str, float]  # by each value's `cell_text`
+    names: list[str] | None
+    is_whole: bool = False
+
+    @classmethod
+    def of(cls, key: str, values: Sequence[Any], slot_seconds: Fraction | None) -> "KeyAxis":
+        values = distinct(values)
+        cells = [cell_text(value) for value in values]
+        numbers = [number for number in map(as_number, values) if number is not None]
+        if len(numbers) < len(values):
+            unit = "slots" if key in _IN_SLOTS else ""
+            places = {cell: float(place) for place, cell in enumerate(cells)}
+            return cls(Scale(key_words(key), unit), places, value_names(key, values))
+        scale = key_scale(key, numbers, slot_seconds)
+        is_whole = key in _IN_SLOTS and scale.factor == 1 and not scale.is_log
+        return cls(scale, dict(zip(cells, scale.convert(numbers), strict=True)), None, is_whole)
+
+    def place(self, value: Any) -> float:
+        return self.places[cell_text(value)]
+
+    def dress(self, axis: Axis) -> None:
+        self.scale.dress(axis)
+        if self.is_whole:
+            axis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
+        if self.names is None:
+            return
+        every = -(-len(self.names) // _MOST_TICKS)
+        shown = self.names[::every]
+        width = max(6, _CHARACTERS_ACROSS // len(shown) - 2)
+        labels = [textwrap.fill(name, width, break_long_words=False) for name in shown]
+        axis.set_ticks(range(0, len(self.names), every), labels, fontsize=8)
+        longest = max(len(line) for label in labels for line in label.split("\n"))
+        if axis is axis.axes.xaxis and longest > width:
+            axis.set_tick_params(labelrotation=90)
+
+
+def settings_title(scenario: Scenario, varied: Collection[str] = (), has_aoe: bool = True) -> str:
+    """The fixed settings that a reader of the figure alone must know."""
+    parts = []
+    if "cutoff" not in varied:
+        parts.append(f"memory cutoff {scenario.cutoff:,} slots")
+    if has_aoe and "max_age" not in varied:
+        cap = scenario.max_age
+        parts.append(f"AoE capped at {cap:,} slots" if cap else "no cap on the AoE")
+    title = ", ".join(parts)
+    return title[:1].upper() + title[1:]

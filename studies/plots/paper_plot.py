@@ -1,0 +1,63 @@
+"""The paper's four figures."""
+
+from functools import partial
+from typing import TYPE_CHECKING
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from aoecheck.studies.paper.paper_data import EXPERIMENTS, STEPS, Experiment
+from aoecheck.studies.plots.convergence_plot import convergence_figure
+from aoecheck.studies.plots.figures import (
+    POLICY_STYLES,
+    new_axes,
+    new_figure,
+    refuse_axes,
+    with_legend,
+)
+from aoecheck.studies.plots.key_axes import KeyAxis
+from aoecheck.studies.plots.scales import Scale
+from aoecheck.studies.plots.sweep_plot import draw_policies
+from aoecheck.verification.baseline_values import WUR_BEST, baseline_title
+
+if TYPE_CHECKING:
+    from aoecheck.studies.paper.reproduction import Reproduction
+
+_AXIS_LABELS = {
+    "p_link": "Link generation probability $p_L$",
+    "p_swap": "Swap success probability $p_{sw}$",
+}
+_AOE = Scale("average AoE", "slots")
+
+
+def _policies_figure(experiment: Experiment, paper: "Reproduction", ax: Axes | None) -> Figure:
+    key = experiment.varied
+    title = f"{experiment.caption}; {paper._settings}"
+    axes = new_axes(_AXIS_LABELS[key], _AOE.label, title, ax=ax)
+    titles = {name: baseline_title(name, paper.tau) for name in POLICY_STYLES}
+    titles[WUR_BEST] = "wur-best (best τ)"
+    rows = paper._plotted.tables[experiment.name]
+    draw_policies(axes, rows, key, KeyAxis.of(key, STEPS, None), _AOE, titles)
+    return with_legend(axes, ax)
+
+
+figure1, figure2, figure3 = (partial(_policies_figure, experiment) for experiment in EXPERIMENTS)
+
+
+def figure4(paper: "Reproduction", ax: Axes | None) -> Figure:
+    histories = {
+        f"$p_L$ = {p_link}, $p_{{sw}}$ = {p_swap}": run.history
+        for (p_link, p_swap), run in paper._plotted.runs.items()
+    }
+    title = f"Convergence of RVI, mostly visible links; {paper._settings}"
+    return convergence_figure(histories, title, ax)
+
+
+def all_figures(paper: "Reproduction", ax: Axes | None) -> Figure:
+    refuse_axes(ax, "the paper's picture", "Choose one, as with `picture=figure1`.")
+    figure = new_figure(10, 7.4)
+    panels = figure.subplots(2, 2).flat
+    for experiment in EXPERIMENTS:
+        _policies_figure(experiment, paper, next(panels))
+    figure4(paper, next(panels))
+    return figure

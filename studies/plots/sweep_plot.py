@@ -1,0 +1,201 @@
+"""A sweep's values against its keys."""
+
+import math
+from collections.abc import Mapping, Sequence
+from fractions import Fraction
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from aoecheck.models.objectives import FIDELITY, KEY_RATE, RATE, Objective
+from aoecheck.studies.plots.figures import (
+    POLICY_STYLES,
+    figure_of,
+    new_axes,
+    new_figure,
+    with_legend,
+)
+from aoecheck.studies.plots.key_axes import KeyAxis, key_words, settings_title, value_names
+from aoecheck.studies.plots.scales import Scale, objective_scale
+from aoecheck.studies.sweeps.point_values import Row
+from aoecheck.studies.sweeps.ranges import cell_text, distinct
+
+if TYPE_CHECKING:
+    from aoecheck.studies.sweeps.sweep import Sweep
+
+_MOST_CURVES = 8
+_MOST_MARKED_POINTS = 30
+_MARKERS = "os^Dv<>p"
+
+
+def optimum_picture(sweep: "Sweep", ax: Axes | None = None) -> Figure:
+    """Over one key, with the baselines. Over several, the optimum alone."""
+    objective = sweep._base.objective
+    if len(sweep.varied) > 1:
+        best = "highest" if objective.maximise else "least"
+        return _column_picture(sweep, "optimal", objective, f"{best} {objective.label}", ax)
+    titles = {name: sweep._title_of(name) for name in POLICY_STYLES}
+    (key,) = sweep.varied
+    slot_seconds = _slot_seconds(sweep)
+    across = KeyAxis.of(key, [row[key] for row in sweep.rows], slot_seconds)
+    values = [row[name] for row in sweep.rows for name in titles]
+    up = objective_scale(objective, values, slot_seconds)
+    axes = _titled_axes(sweep, ax)
+    draw_policies(axes, sweep.rows, key, across, up, titles)
+    _mark_the_cap(axes, sweep, up)
+    _dress(axes, across, up)
+    note = "The baselines ignore the budgets." if sweep._has_budgets() else None
+    return with_legend(axes, ax, title=note)
+
+
+def rate_picture(sweep: "Sweep", ax: Axes | None = None) -> Figure:
+    return _column_picture(sweep, "rate", RATE, RATE.label, ax)
+
+
+def fidelity_picture(sweep: "Sweep", ax: Axes | None = None) -> Figure:
+    return _column_picture(sweep, "fidelity", FIDELITY, FIDELITY.label, ax)
+
+
+def key_rate_picture(sweep: "Sweep", ax: Axes | None = None) -> Figure:
+    return _column_picture(sweep, "key_rate", KEY_RATE, KEY_RATE.label, ax)
+
+
+def draw_policies(
+    axes: Axes, rows: Sequence[Row], key: str, across: KeyAxis, up: Scale, titles: Mapping[str, str]
+) -> None:
+    """A curve for each policy in `titles`."""
+    for name, title in titles.items():
+        style = dict(POLICY_STYLES[name])
+        if name != "optimal":
+            style["markerfacecolor"] = "none"
+        _curve(axes, rows, key, name, across, up, style | {"label": title})
+
+
+def _curve(
+    axes: Axes,
+    rows: Sequence[Row],
+    key: str,
+    column: str,
+    across: KeyAxis,
+    up: Scale,
+    style: Mapping[str, Any],
+) -> None:
+    rows = sorted(rows, key=lambda row: across.place(row[key]))
+    values = up.convert(row[column] for row in rows)
+    if np.isnan(values).all():
+        return
+    options = {"markersize": 5, "markevery": math.ceil(len(rows) / _MOST_MARKED_POINTS), **style}
+    if across.names:
+        options |= {"linestyle": "", "markersize": 7, "markevery": 1}  # Nothing lies between them.
+    axes.plot([across.place(row[key]) for row in rows], values, **options)
+
+
+def _column_picture(
+    sweep: "Sweep", column: str, quantity: Objective, name: str, ax: Axes | None
+) -> Figure:
+    """A curve for each value of the other keys, or over two long ranges a heat map."""
+    slot_seconds = _slot_seconds(sweep)
+    key_axes = {
+        key: KeyAxis.of(key, [row[key] for row in sweep.rows], slot_seconds) for key in sweep.varied
+    }
+    # The first range of numbers goes across.
+    key, *others = sorted(
+        key_axes, key=lambda key: bool(key_axes[key].names) or len(key_axes[key].places) == 1
+    )
+    scale = objective_scale(quantity, (row[column] for row in sweep.rows), slot_seconds, name)
+    axes = _titled_axes(sweep, ax, column)
+    groups = _groups(sweep.rows, others)
+    if len(others) == 1 and len(groups) > _MOST_CURVES:
+        _heat_map(axes, sweep.rows, column, {k: key_axes[k] for k in (key, *others)}, scale)
+        return figure_of(axes)
+    colours = colormaps["viridis"](np.linspace(0, 0.85, len(groups)))
+    every = math.ceil(len(groups) / _MOST_CURVES)
+    for number, (label, rows) in enumerate(groups.items()):
+        style = {"color": colours[number], "marker": _MARKERS[number % len(_MARKERS)]}
+        style["label"] = label if number % every == 0 else None
+        _curve(axes, rows, key, column, key_axes[key], scale, style | {"markersize": 4})
+    if column == "optimal":
+        _mark_the_cap(axes, sweep, scale)
+    _dress(axes, key_axes[key], scale)
+    heading = "; ".join(map(_legend_words, others))
+    return with_legend(axes, ax, title=heading[:1].upper() + heading[1:])
+
+
+def _legend_words(key: str) -> str:
+    unit = KeyAxis.of(key, [1], None).scale.unit
+    return f"{key_words(key)} ({unit})" if unit else key_words(key)
+
+
+def _groups(rows: Sequence[Row], keys: Sequence[str]) -> dict[str, list[Row]]:
+    names = {}
+    for key in keys:
+        values = distinct(row[key] for row in rows)
+        names[key] = dict(zip(map(cell_text, values), value_names(key, values), strict=True))
+    groups: dict[str, list[Row]] = {}
+    for row in rows:
+        label = "; ".join(names[key][cell_text(row[key])] for key in keys)
+        groups.setdefault(label, []).append(row)
+    return groups
+
+
+def _heat_map(
+    axes: Axes, rows: Sequence[Row], column: str, key_axes: Mapping[str, KeyAxis], scale: Scale
+) -> None:
+    (x_key, across), (y_key, up) = key_axes.items()
+    xs = np.unique(list(across.places.values()))
+    ys = np.unique(list(up.places.values()))
+    table = np.full((len(ys), len(xs)), np.nan)
+    for row, value in zip(rows, scale.convert(row[column] for row in rows), strict=True):
+        table[ys.searchsorted(up.place(row[y_key])), xs.searchsorted(across.place(row[x_key]))] = (
+            value
+        )
+    norm = "log" if scale.is_log else None
+    mesh = axes.pcolormesh(_edges(xs, across), _edges(ys, up), table, norm=norm, rasterized=True)
+    axes.grid(False)
+    across.dress(axes.xaxis)
+    up.dress(axes.yaxis)
+    bar = axes.figure.colorbar(mesh, ax=axes, label=scale.label)
+    if scale.is_log:
+        scale.set_ticks(bar.ax.yaxis)
+
+
+def _edges(centres: np.ndarray, axis: KeyAxis) -> np.ndarray:
+    """Midway between the centres, as the axis shows them."""
+    shown = np.log(centres) if axis.scale.is_log else centres
+    steps = np.diff(shown) if len(shown) > 1 else np.ones(1)
+    middles = (shown[1:] + shown[:-1]) / 2
+    edges = np.array([shown[0] - steps[0] / 2, *middles, shown[-1] + steps[-1] / 2])
+    return np.exp(edges) if axis.scale.is_log else edges
+
+
+def _slot_seconds(sweep: "Sweep") -> Fraction | None:
+    return None if "slot_seconds" in sweep.varied else sweep._base.scenario.slot_seconds
+
+
+def _titled_axes(sweep: "Sweep", ax: Axes | None, column: str = "optimal") -> Axes:
+    objective = sweep._base.objective
+    title = settings_title(sweep._base.scenario, sweep.varied, objective.needs_aoe)
+    if column != "optimal":
+        title = f"Under the policy with the best {objective.label}\n{title}".strip()
+    return new_axes("", "", title, new_figure(5.5, 4.1), ax)
+
+
+def _mark_the_cap(axes: Axes, sweep: "Sweep", up: Scale) -> None:
+    """Curves that flatten against the cap would otherwise pass for a finding."""
+    cap = sweep._base.scenario.max_age
+    if not cap or "max_age" in sweep.varied or not sweep._base.objective.slope:
+        return
+    if any((row["optimal"] or 0) > 0.6 * cap for row in sweep.rows):
+        axes.axhline(cap * up.factor, color="0.4", linewidth=0.8, zorder=1, label="cap on the AoE")
+        if not up.is_log:
+            axes.set_ylim(0, 1.06 * cap * up.factor)
+
+
+def _dress(axes: Axes, across: KeyAxis, up: Scale) -> None:
+    across.dress(axes.xaxis)
+    up.dress(axes.yaxis)
+    if across.names:
+        axes.set_xlim(-0.5, len(across.names) - 0.5)
