@@ -1,7 +1,7 @@
 """What every policy offers, however it is stored."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 from typing import Any
@@ -18,14 +18,15 @@ class State:
         visible: for each link, whether it is visible.
         segments: each held pair as (left, right, age), with nodes from 1 and the age in slots.
         aoe: the Age of Entanglement, in slots.
-        actions: the names of the allowed actions.
+        actions: the names of the allowed actions, with `wait` first. For chains with too many to
+            go through it also has `swappable`, `requestable(swaps)` and `name(swaps, requests)`.
         slot: on a schedule, the slot's place in the loop, from 0.
     """
 
     visible: tuple[bool, ...]
     segments: tuple[tuple[int, int, int], ...]
     aoe: int
-    actions: tuple[str, ...] = ()
+    actions: Sequence[str] = ()
     slot: int | None = None
 
 

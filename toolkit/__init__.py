@@ -14,20 +14,23 @@ if TYPE_CHECKING:
     from aoecheck.api.fit_api import fit
     from aoecheck.api.init_api import init
     from aoecheck.api.inputs import load
+    from aoecheck.api.learn_api import make_env
     from aoecheck.api.query_api import QueryResults, query, structure
     from aoecheck.api.simulate_api import simulate
     from aoecheck.api.solve_api import solve, verify
     from aoecheck.api.study_api import frontier, paper, sweep
     from aoecheck.models.mdp.arrays import ArrayModel
+    from aoecheck.models.policy import State
     from aoecheck.models.repeater.scenario import Scenario
     from aoecheck.studies.explanation import Explanation
     from aoecheck.studies.frontier import Frontier
+    from aoecheck.studies.grading.evaluation import Evaluation
     from aoecheck.studies.paper.reproduction import Reproduction
     from aoecheck.studies.simulation import Simulation
     from aoecheck.studies.starter import Starter
     from aoecheck.studies.sweeps.sweep import Sweep
     from aoecheck.support.errors import AoecheckError, InputError, SolverError
-    from aoecheck.verification.results import Evaluation, Solution, Verification
+    from aoecheck.verification.results import Solution, Verification
     from aoecheck.verification.structure import Structure
     from aoecheck.visibility.markov_fit import Fit
 
@@ -37,6 +40,7 @@ _HOMES = {
     "api.export_api": ("Export", "export"),
     "api.init_api": ("init",),
     "api.inputs": ("load",),
+    "api.learn_api": ("make_env",),
     "api.query_api": ("QueryResults", "query", "structure"),
     "api.fit_api": ("fit",),
     "api.simulate_api": ("simulate",),
@@ -45,24 +49,26 @@ _HOMES = {
     "api.explain_api": ("explain",),
     "api.study_api": ("frontier", "paper", "sweep"),
     "models.mdp.arrays": ("ArrayModel",),
+    "models.policy": ("State",),
     "models.repeater.scenario": ("Scenario",),
     "support.errors": ("AoecheckError", "InputError", "SolverError"),
     "studies.explanation": ("Explanation",),
     "visibility.markov_fit": ("Fit",),
     "studies.frontier": ("Frontier",),
+    "studies.grading.evaluation": ("Evaluation",),
     "studies.paper.reproduction": ("Reproduction",),
     "studies.starter": ("Starter",),
     "studies.sweeps.sweep": ("Sweep",),
-    "verification.results": ("Evaluation", "Solution", "Verification"),
+    "verification.results": ("Solution", "Verification"),
     "studies.simulation": ("Simulation",),
     "verification.structure": ("Structure",),
 }
 __all__ = [
     "AoecheckError", "ArrayModel", "CertificateCheck", "Evaluation", "Explanation", "Export",
     "Fit", "Frontier", "InputError", "QueryResults", "Reproduction", "Scenario", "Simulation",
-    "Solution", "SolverError", "Starter", "Structure", "Sweep", "Verification", "check",
-    "evaluate", "explain", "export", "fit", "frontier", "init", "load", "paper", "query",
-    "simulate", "solve", "structure", "sweep", "verify",
+    "Solution", "SolverError", "Starter", "State", "Structure", "Sweep", "Verification", "check",
+    "evaluate", "explain", "export", "fit", "frontier", "init", "load", "make_env", "paper",
+    "query", "simulate", "solve", "structure", "sweep", "verify",
 ]  # fmt: skip
 
 

@@ -4,4 +4,4 @@ TOLERANCE = 1e-6
 TAU = 4
 TIMEOUT = 120.0
 MODEL_TIMEOUT = 25.0  # for each method on a model, whose build and proof have taken time already
-SLOTS = 1_000_000
+LOSSES = 10

@@ -228,31 +228,6 @@ def _checks_section(title: str, checks: tuple[Check, ...]) -> Section:
     return Section(title, [[check.name, marks[check.passed], check.detail] for check in checks])
 
 
-@dataclass(frozen=True, repr=False, kw_only=True)
-class Evaluation(Solution):
-    """One policy's value with proved bounds.
-
-    Attributes:
-        policy_name: what the policy is called.
-        optimal: the optimum, with its proved bounds.
-        gap: how much worse than the optimum the policy is, in `unit`.
-        relative_gap: that, as a share of the optimum.
-    """
-
-    policy_name: str
-    optimal: Bounds
-    gap: float | None
-    relative_gap: float | None
-
-    def _headline(self) -> Section:
-        optimum = number_text(self.optimal.value)
-        if self.relative_gap is not None:
-            optimum += f"; this policy is {self.relative_gap:.3%} {self._objective.worse}"
-        label = self._objective.label
-        title = f"{label[0].upper()}{label[1:]} of {self.policy_name}, in {self.unit}"
-        return Section(title, [*super()._headline().rows, ["optimum", optimum]])
-
-
 @dataclass(frozen=True)
 class ScaledDown:
     """The cross-check of a small scenario with the same rules. Its numbers are not the user's."""

@@ -1,6 +1,5 @@
 """From a subject to its proof, and from the proof to the result that users see."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import overload
@@ -8,7 +7,6 @@ from typing import overload
 from aoecheck.models.budgets import Budget
 from aoecheck.models.mdp.general import GeneralModel
 from aoecheck.models.objectives import AOE, Objective
-from aoecheck.models.policy import Policy
 from aoecheck.models.repeater.scenario import Scenario
 from aoecheck.verification.budget_outcome import with_budget_outcome
 from aoecheck.verification.cap_effect import budget_cap_warnings, cap_effect, cap_warnings
@@ -17,7 +15,7 @@ from aoecheck.verification.proofs.model_prover import ModelProver
 from aoecheck.verification.proofs.proof import Proof, common_value
 from aoecheck.verification.proofs.prover import Preferences, Prover, RepeaterProver
 from aoecheck.verification.proofs.scenario_prover import ScenarioProver
-from aoecheck.verification.results import Evaluation, InitialState, Solution
+from aoecheck.verification.results import InitialState, Solution
 
 _PROOF_ALONE = "by the proof alone; not cross-checked"
 
@@ -59,23 +57,11 @@ def solve_with(
     return solution, proof
 
 
-def evaluate_policy(
-    prover: RepeaterProver, policy: Policy, name: str, objective: Objective = AOE
-) -> Evaluation:
-    proof = prover.value_of(policy, objective)
-    optimum = prover.optimum(objective).bounds
-    uncapped = prover.without_cap(policy) if _cap_can_hide(prover, objective) else None
-    gap = relative_gap = None
-    if optimum.value < math.inf:
-        gap = objective.gap(proof.bounds.value, optimum.value)
-        if gap < math.inf and optimum.value > 0:
-            relative_gap = gap / optimum.value
-    return Evaluation._extending(
-        _solution(prover, proof, "policy", uncapped),
-        policy_name=name,
-        optimal=optimum,
-        gap=gap,
-        relative_gap=relative_gap,
+def policy_solution(prover: RepeaterProver, proof: Proof) -> Solution:
+    """The result for a proof of one policy's value."""
+    can_hide = _cap_can_hide(prover, proof.objective)
+    return _solution(
+        prover, proof, "policy", prover.without_cap(proof.policy) if can_hide else None
     )
 
 

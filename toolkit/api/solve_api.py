@@ -28,7 +28,7 @@ from aoecheck.support.files import PathLike, write_text
 from aoecheck.support.limits import memory_limit
 from aoecheck.support.progress import progress
 from aoecheck.verification.cross_check.methods import METHODS
-from aoecheck.verification.proofs.prover import Preferences, Prover
+from aoecheck.verification.proofs.prover import Preferences, Prover, RepeaterProver
 from aoecheck.verification.results import Solution, Verification
 from aoecheck.verification.solve import prover_for, solve_with
 
@@ -201,8 +201,10 @@ def verify(
         if timeout is None and not isinstance(subject, Scenario):
             options = replace(options, seconds=defaults.MODEL_TIMEOUT)
         result = verify_proof(prover, solution, proof, options, patient, tau)
-        if simulate and result.policy:
-            result = _with_simulation(result, prover, seed)
+        if simulate and result.policy and isinstance(prover, RepeaterProver):
+            from aoecheck.studies.simulation.experiment import with_simulation
+
+            result = with_simulation(result, prover, seed)
         result = saved(result, policy_out, certificate)
         if report:
             from aoecheck.studies.html_report import report_page
@@ -252,16 +254,3 @@ def _prover(
         path = os.path.relpath(Path(subject.path).resolve(), folder)
         model = replace(model, identity={"path": path, **model.identity})
     return prover_for(model, options.tolerance, preferences)
-
-
-def _with_simulation(result: Verification, prover: Prover, seed: int) -> Verification:
-    from aoecheck.studies.simulation import simulate_markov
-
-    proved = prover.value_of(result.policy).value
-    run = replace(simulate_markov(result.policy, defaults.SLOTS, seed), model_value=proved)
-    # By chance a 95% interval misses one time in twenty, but hardly ever by its own width.
-    is_far = abs(proved - run.value) > run.upper - run.lower + result.tolerance * run.value
-    warnings = run.warnings
-    if is_far and not warnings:
-        warnings = (f"The simulation gives {run.value:.6g}, far from the proved {proved:.6g}.",)
-    return replace(result, simulation=run, warnings=(*result.warnings, *warnings))

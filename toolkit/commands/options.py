@@ -41,10 +41,15 @@ MaxMemory = Annotated[
     float | None, _number("GB", "The memory limit; by default half the machine's.")
 ]
 Json = Annotated[bool, Option("--json", help="Print one JSON object.")]
-PolicyName = Annotated[
-    str, Option(metavar="NAME|FILE", help="greedy, wur, wur-idle, optimal, or a CSV table.")
+POLICY_HELP = (
+    "optimal, greedy, wur, wur-idle, wur-best, nested, a CSV table, or FILE.py:FUNCTION (which is "
+    "run as Python)."
+)
+PolicyName = Annotated[str, Option(metavar="NAME|FILE", help=POLICY_HELP)]
+Tau = Annotated[int, _number("AGE", "The oldest pair that wur, wur-idle and nested keep.")]
+SteadyAoe = Annotated[
+    int | None, _number("AOE", "Above this AoE, a function is taken to do what it does there.")
 ]
-Tau = Annotated[int, _number("AGE", "The oldest link that wur and wur-idle keep.")]
 Seed = Annotated[int, _number("N", "The simulation's seed.")]
 PolicyOut = Annotated[Path | None, _file("Write the policy as CSV.")]
 Certificate = Annotated[Path | None, _file("Write the proof, for `aoecheck check`.")]

@@ -3,6 +3,7 @@
 import json
 import sys
 from collections.abc import Callable
+from contextlib import redirect_stdout
 from dataclasses import replace
 from typing import Any
 
@@ -21,7 +22,8 @@ _BAD_INPUT = 2
 
 def run(work: Callable[[], Any], as_json: bool) -> None:
     try:
-        with progress_display():
+        # A user's policy may print, and standard output is for the result alone.
+        with progress_display(), redirect_stdout(sys.stderr):
             result = work()
     except KeyboardInterrupt:
         print("Interrupted.", file=sys.stderr)

@@ -15,11 +15,16 @@ def simulate(
     scenario: o.ScenarioFile,
     policy: o.PolicyName = "optimal",
     settings: o.Settings = None,
+    objective: o.Objective = "aoe",
     slots: Annotated[
         int | None, Option(metavar="N", help="How many to play; by default a million.")
     ] = None,
     seed: o.Seed = 0,
     tau: o.Tau = defaults.TAU,
+    steady_aoe: o.SteadyAoe = None,
+    prove: Annotated[
+        bool | None, Option(help="Prove the policy's value too; by default if that is quick.")
+    ] = None,
     plot: o.Plot = None,
     trace: Annotated[
         Path | None,
@@ -32,14 +37,17 @@ def simulate(
     max_memory: o.MaxMemory = None,
     json: o.Json = False,
 ) -> None:
-    """Play a policy by Monte Carlo, with a confidence interval."""
+    """Play a policy by Monte Carlo, on up to 32 links, and estimate its value."""
     run(
         lambda: aoecheck.simulate(
             o.source_with(scenario, settings),
             policy,
+            objective=objective,
             slots=slots,
             seed=seed,
             tau=tau,
+            steady_aoe=steady_aoe,
+            prove=prove,
             plot=plot,
             trace=trace,
             stations=o.split_names(stations),

@@ -1,0 +1,181 @@
+"""Where a policy loses against the optimum.
+
+The optimum's proof gives each state a relative value. By those, each action costs some amount more
+than the best one. These amounts, weighted by how often the policy takes each action, add up to its
+gap. They are computed in floats, so they are estimates.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.sparse import csr_array, identity
+from scipy.sparse.linalg import spsolve
+
+from aoecheck.models.policy import State
+from aoecheck.models.repeater.policy_table import PolicyTable
+from aoecheck.studies.grading.loss_list import Loss
+from aoecheck.support.errors import SolverError
+from aoecheck.support.progress import progress
+from aoecheck.support.rationals import Array
+from aoecheck.verification.proofs.proof import Proof
+
+MOST_WORK = 200_000_000  # actions of states that are priced
+_NEGLIGIBLE = 1e-9  # of the gap
+
+
+@dataclass(frozen=True)
+class _Taken:
+    """The actions of one layer, with an entry for each that a position may take."""
+
+    positions: Array
+    options: Array
+    chances: Array
+
+
+@dataclass(frozen=True)
+class _Layer:
+    aoe: int
+    visits: Array  # by position: the share of slots; for the delivery time, their expected number
+    beyond: Array | None = None  # for the last with no cap: the visits times the AoE above `aoe`
+
+
+def markov_losses(proof: Proof, optimum: Proof, gap: float, is_capped: bool) -> list[Loss]:
+    """Each position with an action that loses, over the range of AoEs at which it does."""
+    policy: PolicyTable = proof.policy
+    kernel = policy.kernel
+    if max(proof.top, optimum.top) * kernel.positions * len(kernel.actions) > MOST_WORK:
+        raise SolverError("the scenario has too many states")
+    prices = _Prices(optimum)
+    losses: dict[tuple[int, int, int], Loss] = {}
+    for layer in _layers(proof, optimum.top, is_capped):
+        progress("Finding where the policy loses", layer.aoe, max(proof.top, optimum.top))
+        taken = _taken(policy, layer.aoe, layer.visits)
+        amounts, best = prices.losses(layer, taken)
+        for entry in np.flatnonzero(amounts > _NEGLIGIBLE * gap).tolist():
+            position = int(taken.positions[entry])
+            key = (position, int(taken.options[entry]), int(best[entry]))
+            visits = float(layer.visits[position] * taken.chances[entry])
+            loss = losses.get(key) or _first_loss(policy, layer.aoe, *key)
+            is_last = layer.beyond is not None or not proof.objective.needs_aoe
+            last_aoe = None if is_last and layer.aoe >= proof.top else layer.aoe
+            losses[key] = loss.extended(last_aoe, visits, float(amounts[entry]), gap)
+    return list(losses.values())
+
+
+def _first_loss(policy: PolicyTable, aoe: int, position: int, option: int, best: int) -> Loss:
+    kernel = policy.kernel
+    memory, pattern = divmod(position, len(kernel.sky.patterns))
+    state = State(
+        visible=tuple(map(bool, kernel.sky.patterns[pattern])),
+        segments=tuple((left + 1, right + 1, age) for left, right, age in kernel.memory(memory)),
+        aoe=aoe,
+    )
+    names = (kernel.action(each, memory).name(kernel.scenario.links) for each in (option, best))
+    return Loss.starting(state, *names)
+
+
+def _taken(policy: PolicyTable, aoe: int, visits: Array) -> _Taken:
+    patterns = len(policy.kernel.sky.patterns)
+    layer = policy.layer(aoe)
+    positions = np.flatnonzero(visits > 0)
+    if not policy.lotteries:
+        return _Taken(positions, policy.options[layer].ravel()[positions], np.ones(len(positions)))
+    entries = [
+        (position, option, float(chance))
+        for position in positions.tolist()
+        for option, chance in policy.lottery(layer, *divmod(position, patterns))
+    ]
+    columns = np.array(entries).reshape(-1, 3).T
+    return _Taken(columns[0].astype(int), columns[1].astype(int), columns[2])
+
+
+def _moves(policy: PolicyTable, aoe: int, visits: Array) -> csr_array:
+    """To position from position, without a delivery; only from those that are visited."""
+    kernel = policy.kernel
+    taken = _taken(policy, aoe, visits)
+    rows = kernel.with_sky(kernel.stay, taken.options, taken.positions).floats
+    entries = np.arange(len(taken.positions))
+    shape = (kernel.positions, len(entries))
+    return (csr_array((taken.chances, (taken.positions, entries)), shape=shape) @ rows).T
+
+
+def _until_delivery(moves: csr_array, start: Array, among: Array) -> Array:
+    """By position: the expected visits, from this distribution on."""
+    kept = np.flatnonzero(among)
+    visits = np.zeros(len(start))
+    system = identity(len(kept), format="csc") - moves.tocsr()[kept][:, kept].tocsc()
+    visits[kept] = spsolve(system, start[kept])
+    return visits
+
+
+def _layers(proof: Proof, optimum_top: int, is_capped: bool) -> Iterator[_Layer]:
+    policy = proof.policy
+    if proof.objective.is_total:
+        yield _Layer(policy.last_aoe, _visits_in_a_trial(policy))
+        return
+    occupation = proof.occupation()
+    for aoe, visits in enumerate(occupation[:-1], proof.top - len(occupation) + 1):
+        yield _Layer(aoe, visits)
+    rest = occupation[-1]  # at the top and above
+    if is_capped or not proof.objective.needs_aoe:
+        yield _Layer(proof.top, rest)
+        return
+    moves = _moves(policy, proof.top, rest)
+    for aoe in range(proof.top, optimum_top):
+        higher = moves @ rest
+        yield _Layer(aoe, np.maximum(rest - higher, 0))
+        rest = higher
+    beyond = _until_delivery(moves, moves @ rest, occupation[-1] > 0)
+    yield _Layer(max(proof.top, optimum_top), rest, beyond)
+
+
+def _visits_in_a_trial(policy: PolicyTable) -> Array:
+    kernel = policy.kernel
+    start = np.zeros(kernel.positions)
+    start[: len(kernel.sky.patterns)] = kernel.sky.long_run.astype(float)
+    moves = _moves(policy, policy.last_aoe, np.ones(kernel.positions))
+    reached = start > 0
+    while (more := (moves @ reached > 0) & ~reached).any():
+        reached |= more
+    return _until_delivery(moves, start, reached)
+
+
+class _Prices:
+    """What each action leads to, by the optimum's relative values."""
+
+    def __init__(self, optimum: Proof) -> None:
+        if optimum.below is None:
+            raise SolverError("the optimum's proof has no relative values")
+        self._kernel = kernel = optimum.policy.kernel
+        self._values = np.asarray(optimum.below.bias, dtype=float)  # NaN for a state left out
+        self._first = optimum.top - len(self._values) + 1
+        self._top = optimum.top
+        self._slope = np.zeros(kernel.positions)
+        if optimum.below.slope is not None:
+            self._slope = np.asarray(optimum.below.slope, dtype=float)
+        self._forbidden = ~kernel.allowed.reshape(len(kernel.actions), -1)
+        self._at_once = optimum.objective.cost.by_choice(kernel).floats[:, None]
+        if not optimum.objective.is_total:
+            layers = np.clip(kernel.reset_aoe, self._first, self._top) - self._first
+            landing = self._values.reshape(-1, *kernel.shape)[layers, kernel.reset_memory]
+            self._at_once = self._at_once + kernel.deliver.floats @ kernel.sky.ahead(landing)
+
+    def losses(self, layer: _Layer, taken: _Taken) -> tuple[Array, Array]:
+        """By entry of `taken`: what it adds to the gap, and the best option in its place."""
+        above = max(layer.aoe + 1 - self._top, 0)
+        following = self._values[min(max(layer.aoe + 1, self._first), self._top) - self._first]
+        costs = self._at_once + self._after(following + above * self._slope)
+        costs = costs.reshape(self._forbidden.shape)[:, taken.positions]
+        costs *= layer.visits[taken.positions]
+        if layer.beyond is not None:
+            rising = self._after(self._slope).reshape(self._forbidden.shape)
+            costs += (rising * layer.beyond)[:, taken.positions]
+        costs[self._forbidden[:, taken.positions] | np.isnan(costs)] = np.inf
+        chosen = costs[taken.options, np.arange(len(taken.options))]
+        return (chosen - costs.min(axis=0)) * taken.chances, costs.argmin(axis=0)
+
+    def _after(self, values: Array) -> Array:
+        """[choice, pattern]: their expectation after a slot with no delivery."""
+        kernel = self._kernel
+        return kernel.stay.floats @ kernel.sky.ahead(values.reshape(kernel.shape))

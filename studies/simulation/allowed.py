@@ -1,0 +1,141 @@
+"""The actions that a state allows. A long chain has billions, so none is listed until asked for."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from functools import cached_property
+from typing import Any
+
+from aoecheck.models.repeater.naming import Action
+from aoecheck.studies.simulation.game import Game, Memory
+from aoecheck.support.errors import InputError
+
+_MOST_LISTED = 2**18
+_MOST_SHOWN = 16
+
+
+class AllowedActions(Sequence[str]):
+    """Their names, `wait` first. Nodes count from 1, and link i joins the nodes i and i + 1."""
+
+    def __init__(self, game: Game, visible: int, memory: Memory) -> None:
+        self._game = game
+        self._visible = visible
+        self._memory = memory
+        self._ready = game.ready(memory)
+        self._codes: dict[str, int | None] = {}
+
+    @property
+    def swappable(self) -> list[int]:
+        """The nodes that can swap."""
+        return [node + 1 for node in self._ready]
+
+    def requestable(self, swaps: Iterable[int] = ()) -> list[int]:
+        """The links that can be requested beside a swap at each of the nodes `swaps`."""
+        return [link + 1 for link in self._open_links([node - 1 for node in swaps])]
+
+    def name(self, swaps: Iterable[int] = (), requests: Iterable[int] = ()) -> str:
+        """Of the action that swaps at the nodes `swaps`, and requests the links `requests`."""
+        nodes = sorted({node - 1 for node in swaps})
+        links = sorted({link - 1 for link in requests})
+        if self._game.links == 2 and set(nodes) - {1}:
+            raise InputError("with two links only node 2 can swap. Give swaps=[2], or none.")
+        return Action(tuple(nodes), tuple(links)).name(self._game.links)
+
+    def code(self, name: str) -> int | None:
+        """`Action.code` of this name, or None if it is not allowed."""
+        if name not in self._codes:
+            action = self._game.action_named(name)
+            is_allowed = action is not None and self.nearest(action) == action
+            self._codes[name] = action.code(self._game.links) if action and is_allowed else None
+        return self._codes[name]
+
+    def nearest(self, action: Action) -> Action:
+        """The action without the swaps and the requests that are not allowed."""
+        swaps = [node for node in action.swaps if node in self._ready]
+        open_links = self._open_links(swaps)
+        return Action(tuple(swaps), tuple(link for link in action.requests if link in open_links))
+
+    def every_action(self) -> Iterator[Action]:
+        for swaps, open_links in self._families:
+            for requests in _subsets(open_links):
+                yield Action(swaps, requests)
+
+    def remedy(self) -> str:
+        """What to say after an action that is not allowed."""
+        if len(self._ready) <= _MOST_SHOWN and len(self) <= _MOST_SHOWN:
+            return f"Choose from: {', '.join(self)}."
+        return (
+            f"The nodes {self.swappable} can swap, and with no swap the links {self.requestable()} "
+            "can be requested. Build a name with state.actions.name(swaps, requests)."
+        )
+
+    def _open_links(self, swaps: Sequence[int]) -> list[int]:
+        return self._game.requestable(self._visible, self._memory, tuple(swaps))
+
+    @cached_property
+    def _families(self) -> list[tuple[tuple[int, ...], list[int]]]:
+        """Each set of swaps, with the links that can be requested beside it."""
+        _require_listable(2 ** len(self._ready))
+        return [(swaps, self._open_links(swaps)) for swaps in _subsets(self._ready)]
+
+    def _names(self) -> Iterator[str]:
+        _require_listable(len(self))
+        for swaps, open_links in self._families:
+            swapping = Action(swaps).name(self._game.links)
+            yield swapping
+            names = [f"{swapping}_request" if swaps else "request"]
+            for link in open_links:
+                names += [f"{name}_{self._game.link_names[link]}" for name in names]
+            yield from names[1:]
+
+    @cached_property
+    def _few_names(self) -> tuple[str, ...] | None:
+        return tuple(self._names()) if len(self) <= _MOST_SHOWN else None
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._few_names or self._names())
+
+    def __len__(self) -> int:
+        return sum(2 ** len(open_links) for _, open_links in self._families)
+
+    def __bool__(self) -> bool:
+        return True
+
+    def __getitem__(self, index: Any) -> Any:
+        if isinstance(index, slice):
+            return tuple(self[number] for number in range(len(self))[index])
+        number = range(len(self))[index]
+        for swaps, open_links in self._families:
+            if number < 2 ** len(open_links):
+                return Action(swaps, _subset(open_links, number)).name(self._game.links)
+            number -= 2 ** len(open_links)
+
+    def __contains__(self, name: object) -> bool:
+        return isinstance(name, str) and self.code(name) is not None
+
+    def __eq__(self, other: object) -> bool:
+        if isinstance(other, AllowedActions):
+            return self._families == other._families
+        return isinstance(other, tuple | list) and tuple(self) == tuple(other)
+
+    def __hash__(self) -> int:
+        return len(self)
+
+    def __repr__(self) -> str:
+        if self._few_names:
+            return repr(self._few_names)
+        return f"<{len(self):,} actions, from wait to {self[-1]}>"
+
+
+def _subset(items: Sequence[int], number: int) -> tuple[int, ...]:
+    return tuple(item for place, item in enumerate(items) if number >> place & 1)
+
+
+def _subsets(items: Sequence[int]) -> Iterator[tuple[int, ...]]:
+    return (_subset(items, number) for number in range(2 ** len(items)))
+
+
+def _require_listable(count: int) -> None:
+    if count > _MOST_LISTED:
+        raise InputError(
+            f"{count:,} actions or more are allowed here, which is too many to go through. Build "
+            "one from state.actions.swappable, .requestable(swaps) and .name(swaps, requests)."
+        )

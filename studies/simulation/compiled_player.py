@@ -1,0 +1,99 @@
+"""The baselines on long chains, with the checker's own functions compiled by Numba."""
+
+import hashlib
+import inspect
+import marshal
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+import numba
+import numpy as np
+from numba.extending import register_jitable
+
+from aoecheck.studies.simulation import baseline_moves
+from aoecheck.studies.simulation.baseline_moves import Habits, baseline_move
+from aoecheck.studies.simulation.draws import Draws
+from aoecheck.studies.simulation.game import Game, bits_of
+from aoecheck.studies.simulation.players import Player
+from aoecheck.studies.simulation.tally import Played
+from aoecheck.support.rationals import Array
+from aoecheck.verification.checker import slot
+
+
+class CompiledPlayer(Player):
+    """Given the same draws, it plays exactly as a `PlainPlayer` does."""
+
+    def __init__(self, game: Game, name: str, habits: Habits) -> None:
+        super().__init__(game, name, steady_aoe=1)
+        self._habits = habits
+
+    def play(self, draws: Draws, until_delivery: bool = False) -> Played:
+        held, aoes, delivered = _compiled()(
+            tuple(self.game.variant),
+            tuple(self._habits),
+            np.array(self.memory, dtype=np.int64).reshape(-1, 3),
+            self.aoe,
+            self.game.cap,
+            draws.visible,
+            draws.luck.view(np.int64),
+            draws.handover,
+            until_delivery,
+        )
+        self.memory = tuple(held)
+        self.aoe = int(aoes[-1])
+        return Played(aoes, delivered)
+
+
+@cache
+def _compiled() -> Callable[..., Any]:
+    functions = [bits_of]
+    for module in (slot, baseline_moves):
+        members = inspect.getmembers(module, inspect.isfunction)
+        functions += [member for _, member in members if member.__module__ == module.__name__]
+    for function in functions:
+        register_jitable(function)
+    # Numba's cache watches only this file, and the values that a function closes over.
+    code = b"".join(marshal.dumps(function.__code__, 2) for function in functions)
+    fingerprint = int.from_bytes(hashlib.sha256(code).digest()[:7])
+
+    def play_slots(
+        rules: tuple[int, int, bool, bool, bool],
+        baseline: tuple[int, bool, bool],
+        first_memory: Array,
+        aoe: int,
+        cap: int,
+        patterns: Array,
+        lucks: Array,
+        handovers: Array,
+        until_delivery: bool,
+    ) -> tuple[list[slot.Segment], Array, list[int]]:
+        assert fingerprint >= 0
+        variant = slot.Variant(*rules)
+        habits = Habits(*baseline)
+        links = variant.links
+        memory = [(row[0], row[1], row[2]) for row in first_memory]
+        aoes = np.empty(len(patterns), dtype=np.int64)
+        deliveries = []
+        for now in range(len(patterns)):
+            swaps, requests = baseline_move(habits, variant, bits_of(patterns[now], links), memory)
+            link_succeeds = bits_of(lucks[now], links)
+            swap_succeeds = bits_of(lucks[now] >> (links + 1), links - 1)
+            memory, delivered, _ = slot.play(
+                variant, memory, swaps, requests, swap_succeeds, link_succeeds
+            )
+            if handovers[now]:
+                memory.clear()
+            aoe = aoe + 1 if delivered == slot.NOTHING else slot.aoe_after(variant, delivered)
+            aoe = min(aoe, cap)
+            aoes[now] = aoe
+            if delivered != slot.NOTHING:
+                deliveries.append(delivered)
+                if until_delivery:
+                    return memory, aoes[: now + 1], deliveries
+        return memory, aoes, deliveries
+
+    try:
+        return numba.njit(cache=True)(play_slots)
+    except RuntimeError:  # There is no folder that the cache may be written to.
+        return numba.njit(play_slots)

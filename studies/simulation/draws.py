@@ -1,0 +1,163 @@
+"""All the chance in a run of slots, drawn before they are played.
+
+Luck is drawn for every link and repeater, asked for or not. So it does not depend on the policy,
+and two policies that are played with one seed meet the same sky and the same luck.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from aoecheck.models.repeater.scenario import Scenario
+from aoecheck.models.repeater.schedule import Schedule
+from aoecheck.studies.simulation.weather import as_masks, weather_of
+from aoecheck.support.rationals import Array
+
+NO_CLOCK = -1
+_WORTH_SKIPPING = 64  # slots; a shorter outage is quicker to play
+
+
+class SlotDraw(NamedTuple):
+    visible: int  # a bit for each link
+    luck: int  # what would succeed if it were tried, with the bits of `Action.code`
+    clock: int  # the place in a schedule's loop, or NO_CLOCK
+    handover: bool  # whether all that is held is lost at the slot's end
+
+
+@dataclass(frozen=True)
+class Draws:
+    """The fields of `SlotDraw`, by slot."""
+
+    visible: Array
+    luck: Array
+    clock: Array
+    handover: Array
+
+    def __iter__(self) -> Iterator[tuple[int, int, int, bool]]:
+        columns = (self.visible, self.luck, self.clock, self.handover)
+        return zip(*(column.tolist() for column in columns), strict=True)
+
+    def slots(self) -> list[SlotDraw]:
+        return list(map(SlotDraw._make, self))
+
+    def __len__(self) -> int:
+        return len(self.visible)
+
+    def __getitem__(self, index: int) -> "Draws":
+        """One run, where the arrays are [run, slot]."""
+        return Draws(self.visible[index], self.luck[index], self.clock[index], self.handover[index])
+
+
+class _Sky:
+    def __init__(self, scenario: Scenario, random: np.random.Generator) -> None:
+        self._random = random
+        self._p_link = np.array(scenario.p_link, dtype=float)
+        self._p_swap = np.array([0, *scenario.p_swap], dtype=float)  # by node
+
+    def _luck(self, shape: tuple[int, ...], p_link: Array) -> Array:
+        links = len(self._p_link)
+        attempts = as_masks(self._random.random((*shape, links)) < p_link)
+        swaps = as_masks(self._random.random((*shape, links)) < self._p_swap)
+        return attempts.astype(np.uint64) | swaps.astype(np.uint64) << np.uint64(links)
+
+
+class MarkovSky(_Sky):
+    """The scenario's own visibility, which starts with all hidden."""
+
+    def __init__(self, scenario: Scenario, random: np.random.Generator) -> None:
+        super().__init__(scenario, random)
+        self.weather = weather_of(scenario)
+        self._now = 0
+
+    def restart(self, random: np.random.Generator) -> None:
+        self._random = random
+        self._now = 0
+
+    def draw(self, slots: int) -> Draws:
+        """The next slots."""
+        following = self.weather.following(self._random, np.array([self._now]), slots)[0]
+        visible = np.append(self._now, following[:-1])
+        self._now = int(following[-1])
+        return self._with_luck(visible)
+
+    def draw_afresh(self, runs: int, slots: int) -> Draws:
+        """[run, slot]: independent runs, each from the long-run distribution."""
+        starts = self.weather.long_run(self._random, runs)
+        return self._with_luck(self.weather.following(self._random, starts, slots))
+
+    def go_on_from(self, draws: Draws) -> None:
+        """Let the next slots follow these."""
+        self._now = int(self.weather.following(self._random, draws.visible[-1:], 1)[0, 0])
+
+    def _with_luck(self, visible: Array) -> Draws:
+        return Draws(
+            visible,
+            luck=self._luck(visible.shape, self._p_link),
+            clock=np.full(visible.shape, NO_CLOCK),
+            handover=np.zeros(visible.shape, dtype=bool),
+        )
+
+
+class LoopSky(_Sky):
+    """A timetable, played as a loop from its first slot."""
+
+    def __init__(self, scenario: Scenario, schedule: Schedule, random: np.random.Generator) -> None:
+        super().__init__(scenario, random)
+        self.slots = schedule.slots
+        self.clock = 0
+        entries = np.array([stretch.entries for stretch in schedule.stretches], dtype=float)
+        self._chances = entries * self._p_link
+        self._visible = as_masks(entries > 0)
+        self._ends = np.array(schedule.starts[1:])
+        self._handovers = np.array(schedule.handovers)
+        # Within `cutoff` + 1 slots of darkness every pair is delivered or lost.
+        self._fading = scenario.cutoff + 1
+        self._idle_starts, self._idle_ends = self._idle_spans(np.array(schedule.starts[:-1]))
+
+    def restart(self, random: np.random.Generator) -> None:
+        self._random = random
+        self.clock = 0
+
+    def _idle_spans(self, starts: Array) -> tuple[Array, Array]:
+        """The parts of the long outages in which nothing can be held."""
+        edges = np.diff(np.concatenate([[0], self._visible == 0, [0]]))
+        firsts = starts[edges[:-1] == 1] + self._fading
+        ends = self._ends[edges[1:] == -1]
+        is_long = ends - firsts >= _WORTH_SKIPPING
+        return firsts[is_long], ends[is_long]
+
+    @property
+    def played_slots(self) -> int:
+        """How many slots of the loop are not skipped."""
+        return self.slots - int((self._idle_ends - self._idle_starts).sum())
+
+    def skip_idle(self) -> int:
+        """Pass over the rest of a long outage, if nothing can be held now. Returns its length."""
+        span = int(np.searchsorted(self._idle_ends, self.clock, side="right"))
+        if span == len(self._idle_ends) or self.clock < self._idle_starts[span]:
+            return 0
+        skipped = int(self._idle_ends[span]) - self.clock
+        self.clock = (self.clock + skipped) % self.slots
+        return skipped
+
+    def slots_until_idle(self, most: int) -> int:
+        if not len(self._idle_starts):
+            return most
+        span = int(np.searchsorted(self._idle_starts, self.clock, side="right"))
+        if span == len(self._idle_starts):
+            return min(most, self.slots - self.clock + int(self._idle_starts[0]))
+        return min(most, int(self._idle_starts[span]) - self.clock)
+
+    def draw(self, slots: int) -> Draws:
+        """The next slots."""
+        clock = (self.clock + np.arange(slots)) % self.slots
+        self.clock = (self.clock + slots) % self.slots
+        stretch = np.searchsorted(self._ends, clock, side="right")
+        return Draws(
+            self._visible[stretch],
+            luck=self._luck(clock.shape, self._chances[stretch]),
+            clock=clock,
+            handover=self._handovers[stretch] & (clock + 1 == self._ends[stretch]),
+        )

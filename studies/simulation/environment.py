@@ -1,0 +1,217 @@
+"""The repeater as a Gymnasium environment. It plays the simulator's rules, and lists no states."""
+
+from collections.abc import Callable
+from typing import Any
+
+import gymnasium
+import numpy as np
+from gymnasium.error import ResetNeeded
+
+from aoecheck.models.objectives import Deliveries, Objective
+from aoecheck.models.policy import State
+from aoecheck.models.repeater.naming import Action
+from aoecheck.models.repeater.scenario import Scenario
+from aoecheck.studies.simulation.allowed import AllowedActions
+from aoecheck.studies.simulation.callers import PolicyFunction, state_of, state_text
+from aoecheck.studies.simulation.draws import LoopSky, MarkovSky, SlotDraw
+from aoecheck.studies.simulation.encoding import Encoding, Mask
+from aoecheck.studies.simulation.game import NO_DELIVERY, Game, Memory
+from aoecheck.studies.simulation.tally import Tally
+from aoecheck.support.errors import InputError, excerpt
+from aoecheck.support.rationals import Array
+
+_FIRST_DRAWN = 16  # slots; an episode may be this short
+_MOST_DRAWN = 4096
+_REMEMBERED = 2**13
+
+
+class RepeaterEnv(gymnasium.Env[Array, Any]):
+    """One step is one slot. Make it with `make_env`.
+
+    An observation holds whole numbers: for each link, 1 if it is visible; for each node but the
+    last, how many links the pair that starts there spans (0 for none); likewise its age in slots
+    (-1 for none); the AoE, up to `steady_aoe`; and on a schedule, the slot's place in the loop.
+
+    A swap or a request that the mask forbids is left out, and the rest of the action is played.
+    """
+
+    metadata = {"render_modes": ["ansi"], "render_fps": 1}  # noqa: RUF012
+
+    def __init__(
+        self,
+        scenario: Scenario,
+        objective: Objective,
+        steady_aoe: int,
+        max_slots: int | None = None,
+        skip_outages: bool = False,
+        render_mode: str | None = None,
+    ) -> None:
+        self.scenario = scenario
+        self.steady_aoe = steady_aoe
+        self.render_mode = render_mode
+        self._objective = objective
+        self._max_slots = max_slots
+        self._skips_outages = skip_outages
+        self._game = Game(scenario)
+        self._encoding = Encoding(self._game, steady_aoe)
+        self.observation_space = self._encoding.observation_space
+        self.action_space = self._encoding.action_space
+        self._sky: MarkovSky | LoopSky
+        if scenario.schedule:
+            self._sky = LoopSky(scenario, scenario.schedule, self.np_random)
+        else:
+            self._sky = MarkovSky(scenario, self.np_random)
+        self._situations: dict[tuple[int, Memory], tuple[AllowedActions, Mask]] = {}
+        self._worths: dict[int, float] = {}
+        self._is_running = False
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Array, dict[str, Any]]:
+        """Start with an empty memory. Returns the observation, and `info` with `action_mask`.
+
+        Args:
+            seed: of the random numbers, which otherwise go on from where they are.
+            options: not used.
+        """
+        super().reset(seed=seed)
+        self._sky.restart(self.np_random)
+        self._memory: Memory = ()
+        self._aoe = self._game.first_aoe(None)
+        self._slots = 0
+        self._drawn: list[SlotDraw] = []
+        if self._objective.is_total and isinstance(self._sky, MarkovSky):
+            draws = self._sky.draw_afresh(1, _FIRST_DRAWN)[0]
+            self._sky.go_on_from(draws)
+            self._drawn = draws.slots()[::-1]
+        self._next_slot()
+        self._is_running = True
+        return self._encoding.observation(self._state), {"action_mask": self._own_mask()}
+
+    def step(self, action: Any) -> tuple[Array, float, bool, bool, dict[str, Any]]:
+        """Play one slot. `info` has `action_mask`, the name of the `action` that was played, the
+        age `delivered` (-1 for none), and how many `slots` passed.
+
+        Args:
+            action: one of `action_space`, or an action's name.
+        """
+        if not self._is_running:
+            raise ResetNeeded("call reset() before the first step, and after the last.")
+        wanted = self._named(action) if isinstance(action, str) else self._encoding.decoded(action)
+        played = self._allowed.nearest(wanted)
+        code = played.code(self._game.links) | self._now.visible & self._game.forced_requests
+        self._memory, delivered = self._game.after(self._memory, code, self._now.luck)
+        if self._now.handover:
+            self._memory = ()
+        self._aoe = self._game.next_aoe(self._aoe, delivered)
+        reward = self._reward(delivered)
+        before = self._slots
+        self._slots += 1
+        reward += self._skip_outages()
+        self._next_slot()
+        has_ended = self._objective.is_total and delivered != NO_DELIVERY
+        is_cut_short = self._max_slots is not None and self._slots >= self._max_slots
+        self._is_running = not has_ended
+        info = {
+            "action_mask": self._own_mask(),
+            "action": played.name(self._game.links),
+            "delivered": delivered,
+            "slots": self._slots - before,
+        }
+        return self._encoding.observation(self._state), reward, has_ended, is_cut_short, info
+
+    @property
+    def state(self) -> State:
+        """The present state, as a policy sees it."""
+        if not hasattr(self, "_state"):
+            raise ResetNeeded("call reset() first.")
+        return self._state
+
+    def action_masks(self) -> Array:
+        """The mask as one row of bools, which is how sb3-contrib asks for it."""
+        return np.array(self._encoding.mask(self._encoding.allowed(self.state)), dtype=bool).ravel()
+
+    def action_named(self, name: str) -> int | Array:
+        """The member of `action_space` with this name.
+
+        Args:
+            name: such as `request_12`.
+        """
+        return self._encoding.encoded(self._named(name))
+
+    def action_name(self, action: Any) -> str:
+        """The name of an action, such as `request_12`.
+
+        Args:
+            action: one of `action_space`.
+        """
+        return self._encoding.decoded(action).name(self._game.links)
+
+    def as_policy(self, agent: Callable[..., Any]) -> Callable[[State], Any]:
+        """An agent as a policy for `evaluate`, `simulate`, `explain` and `export`.
+
+        Args:
+            agent: takes an observation, or an observation and the mask. It returns an action, or a
+                dict of actions and their chances.
+        """
+        if not callable(agent):
+            raise InputError(f"`agent`: {excerpt(agent)} is not a function of an observation.")
+        return PolicyFunction(self._encoding.as_function(agent), "the agent", self.steady_aoe)
+
+    def render(self) -> Any:
+        """With the render mode `ansi`, the state as a line of text."""
+        return state_text(self.state) if self.render_mode else None
+
+    def _named(self, name: str) -> Action:
+        action = self._game.action_named(name)
+        if action is None or (action.requests and self._game.forced_requests):
+            raise InputError(f"{excerpt(name)} is no action's name. Take one from state.actions.")
+        return action
+
+    def _reward(self, delivered: int) -> float:
+        objective = self._objective
+        if objective.is_total:
+            return -1.0 if delivered == NO_DELIVERY else self._game.uncounted_slots - 1.0
+        if not isinstance(objective, Deliveries):
+            return -float(self._aoe)
+        if delivered == NO_DELIVERY:
+            return 0.0
+        if delivered not in self._worths:
+            self._worths[delivered] = float(objective.worth(self.scenario, delivered))
+        return self._worths[delivered]
+
+    def _skip_outages(self) -> float:
+        """The reward of the slots that are passed over."""
+        if self._drawn or not self._skips_outages or not isinstance(self._sky, LoopSky):
+            return 0.0
+        skipped = self._sky.skip_idle()
+        if not skipped:
+            return 0.0
+        tally = Tally(self.scenario)
+        before = self._aoe
+        self._aoe = min(before + skipped, self._game.cap)
+        tally.add_idle(skipped, before, self._aoe)
+        self._slots += skipped
+        return -tally.aoe_total if self._objective.needs_aoe else 0.0
+
+    def _next_slot(self) -> None:
+        if not self._drawn:
+            slots = min(max(self._slots, _FIRST_DRAWN), _MOST_DRAWN)
+            if self._skips_outages and isinstance(self._sky, LoopSky):
+                slots = self._sky.slots_until_idle(slots)
+            self._drawn = self._sky.draw(slots).slots()[::-1]
+        self._now = self._drawn.pop()
+        situation = (self._now.visible, self._memory)
+        if situation not in self._situations:
+            if len(self._situations) >= _REMEMBERED:
+                self._situations.clear()
+            allowed = AllowedActions(self._game, *situation)
+            self._situations[situation] = (allowed, self._encoding.mask(allowed))
+        self._allowed, self._mask = self._situations[situation]
+        self._state = state_of(self._game, *situation, self._aoe, self._now.clock, self._allowed)
+
+    def _own_mask(self) -> Mask:
+        """A copy, since the agent may keep it or change it."""
+        if isinstance(self._mask, tuple):
+            return tuple(np.array(self._mask))
+        return self._mask.copy()

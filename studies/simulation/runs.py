@@ -1,0 +1,189 @@
+"""Long-run averages by batch means: long batches are nearly independent, however correlated the
+slots are. A first batch is discarded, so that the start is forgotten."""
+
+import time
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from aoecheck.models.objectives import AOE, KEY_RATE, Objective
+from aoecheck.models.repeater.scenario import Scenario
+from aoecheck.models.repeater.schedule import Schedule
+from aoecheck.studies.simulation.draws import LoopSky, MarkovSky
+from aoecheck.studies.simulation.estimates import Interval, Simulation, interval_of, too_few
+from aoecheck.studies.simulation.players import Player
+from aoecheck.studies.simulation.tally import Tally
+from aoecheck.support.progress import progress
+from aoecheck.support.rationals import Array
+
+CHUNK = 20_000  # slots drawn at a time
+PLOTTED_SLOTS = 500
+_BATCHES = 32
+_BATCH_IN_MEMORY_TIMES = 20
+_LEAST_LOOPS = 3
+_LOOP_WORK = 2_000_000  # slots played, by default
+_SPARSE_REPLAY = 10  # deliveries in one replay
+_MOSTLY = 0.5
+
+
+@dataclass
+class Run:
+    """One simulation under way."""
+
+    player: Player
+    objective: Objective
+    seed: int
+    batches: list[Tally] = field(default_factory=list)
+    started: float = field(default_factory=time.perf_counter)
+
+    @property
+    def scenario(self) -> Scenario:
+        return self.player.scenario
+
+    def result(self, interval: Interval, reason: str | None, course: Array) -> Simulation:
+        """With a `reason` to doubt it, the interval is withheld."""
+        slots = sum(batch.slots for batch in self.batches)
+        delivered = sum(batch.delivered.total() for batch in self.batches)
+        at_cap = sum(batch.slots_at_cap for batch in self.batches) / slots
+        value, lower, upper = Interval() if reason else interval
+        warnings = []
+        if value is not None and self.objective == AOE and at_cap > _MOSTLY:
+            warnings.append(
+                f"The AoE is at its cap of {self.scenario.max_age} for {at_cap:.0%} of the time, "
+                "so the value says more of the cap than of the policy. Use `max_age=None`."
+            )
+        in_seconds = None if value is None else self.objective.in_seconds(value, self.scenario)
+        return Simulation(
+            value=value,
+            lower=lower,
+            upper=upper,
+            objective=self.objective.name,
+            policy_name=self.player.name,
+            reason=reason,
+            value_seconds=in_seconds,
+            slots=slots,
+            seed=self.seed,
+            deliveries=delivered / slots,
+            delivered=delivered,
+            time_at_cap=at_cap if self.scenario.max_age and not self.objective.is_total else None,
+            slots_per_second=slots / (time.perf_counter() - self.started),
+            warnings=tuple(warnings),
+            scenario=self.scenario,
+            course=course,
+        )
+
+    def averaged(self, course: Array) -> Simulation:
+        interval = interval_of([batch.mean(self.objective) for batch in self.batches])
+        reason = too_few([batch.delivered.total() for batch in self.batches])
+        if not reason and self.objective == KEY_RATE:
+            earning = [batch.telling(self.objective) for batch in self.batches]
+            reason = too_few(earning, "deliveries that were good enough for key")
+        return self.result(interval, reason, course)
+
+
+def play_markov(run: Run, slots: int) -> Simulation:
+    """Play under the scenario's own Markov visibility."""
+    sky = MarkovSky(run.scenario, np.random.default_rng(run.seed))
+    length = slots // _BATCHES
+    for number in range(_BATCHES + 1):
+        batch = Tally(run.scenario)
+        while batch.slots < length:
+            progress("Simulating", number * length + batch.slots, (_BATCHES + 1) * length)
+            played = run.player.play(sky.draw(min(CHUNK, length - batch.slots)))
+            batch.add(played)
+            if batch.slots == len(played.aoes):
+                shown = played.aoes[:PLOTTED_SLOTS]
+        if number:
+            run.batches.append(batch)
+    result = run.averaged(np.array([np.arange(len(shown)), shown]))
+    memory_time = sky.weather.mixing_slots
+    if run.objective == AOE and run.scenario.max_age is None:
+        memory_time = max(memory_time, result.value or 0)
+    return _with_length_judged(result, memory_time)
+
+
+def play_schedule(run: Run, schedule: Schedule, slots: int | None) -> Simulation:
+    """Play whole loops: enough for `slots`, or by default as many as take a few seconds."""
+    sky = LoopSky(run.scenario, schedule, np.random.default_rng(run.seed))
+    wanted = _LOOP_WORK // sky.played_slots if slots is None else -(-slots // sky.slots)
+    loops = max(wanted, _LEAST_LOOPS)
+    batches = min(loops, _BATCHES)
+    return _with_length_judged(_play_loops(run, sky, batches, loops // batches), 0.0)
+
+
+def replay(run: Run, trace: Schedule) -> Simulation:
+    """Play a trace as a loop, so that its start follows its end. The interval covers the luck of
+    the links on these very passes, and nothing else."""
+    sky = LoopSky(run.scenario, trace, np.random.default_rng(run.seed))
+    replays = min(max(_LOOP_WORK // sky.played_slots, _LEAST_LOOPS), _BATCHES)
+    result = _play_loops(run, sky, replays, 1)
+    if result.reason:
+        warning = (
+            f"No estimate: in {replays} replays, {result.reason}. Give a longer trace, or a "
+            "scenario and a policy that deliver more often."
+        )
+    elif result.delivered < _SPARSE_REPLAY * replays:
+        warning = (
+            f"One replay has only {result.delivered / replays:.2g} deliveries on average, so the "
+            "value depends on where the trace was cut. Give a longer trace."
+        )
+    else:
+        return result
+    return replace(result, warnings=(warning, *result.warnings))
+
+
+def _play_loops(run: Run, sky: LoopSky, batches: int, loops_in_batch: int) -> Simulation:
+    player = run.player
+    length = loops_in_batch * sky.slots
+    for number in range(batches + 1):
+        batch = Tally(run.scenario)
+        course = [(0, player.aoe)]
+        shown = min(length, max(sky.slots, PLOTTED_SLOTS))
+        while batch.slots < length:
+            progress("Playing the passes", number * length + batch.slots, (batches + 1) * length)
+            first = batch.slots
+            if skipped := sky.skip_idle():
+                before = player.aoe
+                player.idle(skipped)
+                batch.add_idle(skipped, before, player.aoe)
+                points = [(first + player.aoe - before, player.aoe), (batch.slots, player.aoe)]
+            else:
+                played = player.play(sky.draw(sky.slots_until_idle(min(CHUNK, length - first))))
+                batch.add(played)
+                points = _corners(played.aoes[: shown - first], first) if first < shown else []
+            if first < shown:
+                course += points
+        if number:
+            run.batches.append(batch)
+    result = run.averaged(np.array(course, dtype=float).T)
+    return replace(result, replays=batches * loops_in_batch)
+
+
+def _corners(aoes: Array, first_slot: int) -> list[tuple[int, int]]:
+    """Enough points of a stretch to draw it."""
+    places = np.arange(len(aoes))
+    if len(aoes) > PLOTTED_SLOTS:
+        places = np.unique([0, aoes.argmax(), aoes.argmin(), len(aoes) - 1])
+    return list(zip((first_slot + 1 + places).tolist(), aoes[places].tolist(), strict=True))
+
+
+def _with_length_judged(result: Simulation, memory_time: float) -> Simulation:
+    """`memory_time` is how long, in slots, anything but the wait for a delivery is remembered."""
+    between_deliveries = result.slots / max(result.delivered, 1)
+    needed = _BATCHES * _BATCH_IN_MEMORY_TIMES * max(memory_time, between_deliveries)
+    is_short = result.slots < needed
+    if result.reason and is_short:
+        warning = (
+            f"No estimate: {result.reason}. The run is too short, or the policy does not deliver. "
+            f"It needs `slots` of at least about {needed:.1e}."
+        )
+    elif result.reason:
+        warning = f"No estimate: {result.reason}."
+    elif is_short:
+        warning = (
+            "The run is too short for its interval to be trusted: deliveries are rare, or "
+            f"visibility changes slowly. It needs `slots` of at least about {needed:.1e}."
+        )
+    else:
+        return result
+    return replace(result, too_short=is_short, warnings=(warning, *result.warnings))
