@@ -122,7 +122,7 @@ def test_true_but_wide_bounds_are_inconclusive(cli):
 @pytest.mark.parametrize(
     "change",
     [
-        put("version", value=2),
+        put("version", value=3),
         put("lower", value="many"),
         put("lower", value=float("nan")),
         put("scenario", value=[]),

@@ -18,7 +18,7 @@ from aoecheck.verification.proofs.prover import Prover, RepeaterProver
 from aoecheck.verification.results import Check, MethodResult, ScaledDown, Solution, Verification
 from aoecheck.verification.structure import Structure, analyse
 
-_MOST_CHECKING_WORK = 1_000_000
+_MOST_CHECKING_SECONDS = 5.0
 # On a stiff problem, methods add nothing to a proof and are unlikely to finish.
 _STIFF_SECONDS = 5.0
 _STIFF_SECONDS_PER_TRANSITION = 4e-6
@@ -113,7 +113,7 @@ def _recheck(prover: Prover, solution: Solution, proof: Proof) -> Check:
     name = "certificate"
     if solution._certificate is None:
         return Check(name, None, "this result has none")
-    if prover.checking_work(proof) > _MOST_CHECKING_WORK:
+    if prover.checking_seconds(proof) > _MOST_CHECKING_SECONDS:
         return Check(name, None, "slow at this size; use `certificate` and `aoecheck check`")
     progress("Re-proving the bounds with the checker")
     try:

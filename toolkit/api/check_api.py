@@ -1,135 +1,160 @@
 """`check`."""
 
-import json
 import math
+import os
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from aoecheck import defaults
 from aoecheck.support.decimals import exact_number, round_down, round_up
 from aoecheck.support.display import Result, Section, bounds_text
-from aoecheck.support.errors import InputError
+from aoecheck.support.errors import InputError, excerpt
 from aoecheck.support.files import PathLike, read_text
 from aoecheck.support.limits import memory_limit
 from aoecheck.support.progress import progress
-from aoecheck.verification.checker import reading
-from aoecheck.verification.checker.claims import Subject
-from aoecheck.verification.checker.fields import field
-from aoecheck.verification.checker.scenario_subject import ScenarioSubject
-from aoecheck.verification.checker.verdicts import Refuted, is_closed
+from aoecheck.verification.checker.checking import check_certificate
+from aoecheck.verification.checker.verdicts import Rational
+
+if TYPE_CHECKING:
+    from aoecheck.api.inputs import Source
+    from aoecheck.verification.checker.model_subject import ModelAtHand, StoredModel
 
 _MAX_MEGABYTES = 1024
+_BUILDING_SECONDS = 30 * defaults.TIMEOUT
+_LONGEST_VALUE = 2000  # in characters, as it is shown
 _CLAIMS = {
-    "optimum": "the optimum lies in",
-    "policy": "the stored policy's value lies in",
+    "optimum": "the optimum lies in {}",
+    "policy": "the stored policy's value lies in {}",
     "infeasible": "no policy keeps the budgets",
 }
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
 class CertificateCheck(Result):
-    """`inconclusive` means that the bounds are proved, but are wider than the stored tolerance."""
+    """What the checker found.
+
+    Attributes:
+        verdict: `verified`; `inconclusive` if the bounds hold but are wider than `tolerance`; or
+            `refuted` if the certificate does not prove its claim.
+        claim: `optimum`, `policy` (the value of the one stored) or `infeasible`.
+        lower: the claimed lower bound, in the objective's unit.
+        upper: the claimed upper bound.
+        subject: the scenario or the model, with the objective and any budgets.
+        problems: why the verdict is not `verified`.
+        tolerance: the relative width within which the certificate counts its bounds as closed.
+        arithmetic: what the inequalities were checked in.
+        warnings: what a reader might take to be proved, and is not.
+    """
 
     verdict: str
     claim: str
     lower: float
     upper: float
-    subject: dict[str, Any]  # the scenario or the model, with the objective and any budgets
+    subject: dict[str, Any]
     problems: tuple[str, ...] = ()
+    tolerance: float = defaults.TOLERANCE
+    arithmetic: str = ""
+    warnings: tuple[str, ...] = ()
 
     def _sections(self) -> list[Section]:
-        bounds = "" if self.claim == "infeasible" else f" {bounds_text(self.lower, self.upper)}"
-        rows = [[key, str(value)] for key, value in self.subject.items() if value]
-        return [
-            Section("Certificate", [*rows, ["claim", _CLAIMS[self.claim] + bounds]]),
-            Section(f"Verdict: {self.verdict}", [[problem] for problem in self.problems]),
-        ]
+        rows = [[key, _cell(value)] for key, value in self.subject.items() if value]
+        rows.append(["claim", _CLAIMS[self.claim].format(bounds_text(self.lower, self.upper))])
+        if self.claim != "infeasible":
+            rows.append(["tolerance", f"{self.tolerance:g}, relative"])
+        if self.verdict != "refuted":
+            rows.append(["checked in", self.arithmetic])
+        title = "Certificate, not proved" if self.verdict == "refuted" else "Certificate"
+        problems = [[problem] for problem in self.problems]
+        return [Section(title, rows), Section(f"Verdict: {self.verdict}", problems)]
 
 
 def check(
-    certificate: PathLike, *, model: Any = None, max_memory: float | None = None
+    certificate: PathLike,
+    *,
+    model: "Source | None" = None,
+    max_memory: float | None = None,
+    exact: bool = False,
+    patient: bool = False,
 ) -> CertificateCheck:
-    """Re-prove a stored result in exact rationals, with no solver.
+    """Prove a stored result again, with no solver.
 
-    For a model file, Storm builds the model again. `model` gives that file if it has moved, or
-    the `ArrayModel` that the certificate is for.
+    Args:
+        certificate: the path of a file that `solve`, `verify` or `evaluate` wrote.
+        model: the model file if it has moved, or the `ArrayModel` that the certificate is for.
+        max_memory: the most memory to use, in GB. By default half of what there is.
+        exact: use exact rationals throughout. Otherwise a long sweep is done in floats that are
+            rounded against the claim, which is as sound and far quicker.
+        patient: check it even if the work is out of all proportion to the file's length.
     """
-    text, problems = read_text(certificate, _MAX_MEGABYTES), []
-    progress("Checking the inequalities")
-    try:
-        record = reading.parse(text)
-        lower, upper = reading.bounds_of(record)
-        tolerance = float(exact_number(field(record, "tolerance", object), "tolerance"))
+    text = read_text(certificate, _MAX_MEGABYTES)
+    progress("Reading the certificate")
+    find_model = partial(_model_at_hand, Path(certificate), model)
+    with memory_limit(max_memory):
         try:
-            with memory_limit(max_memory):
-                reading.check(record, lambda parsed: _subject(parsed, Path(certificate), model))
-        except Refuted as failure:
-            problems.append(f"{str(failure)[0].upper()}{str(failure)[1:]}.")
-    except InputError as error:
-        remedy = "" if str(error).endswith(".") else ". Write it again with `certificate`."
-        raise InputError(f"{certificate}: {error}{remedy}") from None
-    verdict = "refuted" if problems else "verified"
-    each = [record] if "scenario" in record or problems else record["initial_states"]
-    if not problems and not all(
-        is_closed(*reading.bounds_of(e), min(tolerance, 1.0)) for e in each
-    ):
-        verdict = "inconclusive"
-        problems.append(
-            f"The bounds hold, but are wider than the relative tolerance {tolerance:g}."
-        )
+            finding = check_certificate(text, find_model, exact=exact, patient=patient)
+        except InputError as error:
+            remedy = "" if str(error).endswith(".") else ". Write it again with `certificate`."
+            raise InputError(f"{certificate}: {_inert(str(error))}{remedy}") from None
+    if model is not None and "model" not in finding.subject:
+        raise InputError(f"{certificate}: it holds its own scenario. Leave out `model`.")
     return CertificateCheck(
-        verdict=verdict,
-        claim=record["claim"],
-        lower=_as_stored(lower, round_down),
-        upper=_as_stored(upper, round_up),
-        subject={
-            k: _plain(record[k])
-            for k in ("scenario", "model", "objective", "budgets")
-            if k in record
-        },
-        problems=tuple(problems),
+        verdict=finding.verdict,
+        claim=finding.claim,
+        lower=_as_stored(finding.bounds.lower, round_down),
+        upper=_as_stored(finding.bounds.upper, round_up),
+        subject=dict(finding.subject),
+        problems=(_sentence(finding.problem),) if finding.problem else (),
+        tolerance=finding.tolerance,
+        arithmetic=finding.arithmetic,
+        warnings=finding.caveats,
     )
 
 
-def _plain(value: Any) -> Any:
-    return json.loads(json.dumps(value, default=float))
+def _inert(text: str) -> str:
+    """A certificate's text may not act on the terminal, or start a line."""
+    return "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in text)
 
 
-def _as_stored(bound: Any, outwards: Any) -> float:
+def _cell(value: object) -> str:
+    text = _inert(str(value))
+    return (
+        text if len(text) <= _LONGEST_VALUE else f"{text[:_LONGEST_VALUE]}... (whole in the JSON)"
+    )
+
+
+def _sentence(problem: str) -> str:
+    return _inert(f"{problem[0].upper()}{problem[1:]}.")
+
+
+def _as_stored(bound: Rational, outwards: Callable[[Rational], float]) -> float:
     nearest = float(bound)
-    unchanged = not math.isfinite(nearest) or exact_number(nearest, "") == bound
-    return nearest if unchanged else outwards(bound)
+    is_unchanged = not math.isfinite(nearest) or exact_number(nearest, "") == bound
+    return nearest if is_unchanged else outwards(bound)
 
 
-def _subject(record: dict[str, Any], certificate: Path, given: Any) -> Subject:
-    if "scenario" in record:
-        if given is not None:
-            raise InputError("it holds its own scenario. Leave out `model`.")
-        return ScenarioSubject(record)
+def _model_at_hand(
+    certificate: Path, given: "Source | None", stored: "StoredModel"
+) -> "ModelAtHand":
     from aoecheck.api.inputs import resolve
-    from aoecheck.models.budgets import budgets_from_record
     from aoecheck.models.mdp.arrays import ArrayModel
     from aoecheck.solvers.storm.adapter import load_model
     from aoecheck.solvers.storm.source import ModelFile
-    from aoecheck.verification.checker.model_subject import ModelSubject
+    from aoecheck.verification.checker.model_subject import ModelAtHand
 
-    stored = field(record, "model", dict)
+    found_at = None
     if given is None:
-        given = certificate.resolve().parent / str(stored.get("path", ""))
-        if not given.is_file():
-            raise InputError(
-                f"its model ({stored.get('path', 'arrays')}) is not at hand. Give it with `model`."
-            )
-    source = resolve(given, constants=stored.get("constants"))
-    if not isinstance(source, ModelFile | ArrayModel):
+        found_at = stored.path
+        given = certificate.resolve().parent / (stored.path or "")
+        if not os.path.isfile(given):  # noqa: PTH113  Path's own raises if a name is too long.
+            name = excerpt(stored.path, 200) if stored.path else "arrays"
+            raise InputError(f"its model ({name}) is not at hand. Give it with `model`.")
+    source = resolve(given, constants=stored.constants)
+    if isinstance(source, ArrayModel):
+        return ModelAtHand.built(source._model)
+    if not isinstance(source, ModelFile):
         raise InputError("it is for a model, not for a scenario. Give that model with `model`.")
-    digest = source.sha256 if isinstance(source, ModelFile) else source._model.identity["sha256"]
-    if digest != field(stored, "sha256", str):
-        raise Refuted("the model is not the one that was proved: its SHA-256 hash differs")
-    query = field(stored, "query", str)
-    if isinstance(source, ModelFile):
-        built = load_model(source, query, defaults.TIMEOUT * 30)
-    elif (built := source._model).query != query:
-        raise Refuted(f"the certificate is for {query}, but the arrays ask for {built.query}")
-    return ModelSubject(built, budgets_from_record(field(record, "budgets", dict)))
+    build = partial(load_model, source, stored.query, _BUILDING_SECONDS)
+    return ModelAtHand(source.sha256, build, found_at)

@@ -19,6 +19,17 @@ def check(
     ] = None,
     max_memory: o.MaxMemory = None,
     json: o.Json = False,
+    exact: Annotated[
+        bool, Option("--exact", help="Use exact rationals throughout, however slow.")
+    ] = False,
+    patient: Annotated[
+        bool, Option("--patient", help="Check it even if it is short for the work that it asks.")
+    ] = False,
 ) -> None:
-    """Re-prove a stored result in exact rationals, with no solver."""
-    run(lambda: aoecheck.check(certificate, model=model, max_memory=max_memory), json)
+    """Prove a stored result again, with no solver."""
+    run(
+        lambda: aoecheck.check(
+            certificate, model=model, max_memory=max_memory, exact=exact, patient=patient
+        ),
+        json,
+    )

@@ -1,76 +1,152 @@
-"""From bounds on single costs to what a certificate claims, for any kind of model."""
+"""From bounds on single costs to what a certificate claims, for any kind of subject.
+
+Everything is phrased as a lower bound on a cost. An upper bound is a lower bound on its negative,
+and an objective to maximise is the negative of a cost.
+"""
 
 import math
-from collections.abc import Mapping
-from typing import Any, Protocol
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping, Sequence
+from decimal import Decimal
+from typing import NamedTuple
 
-from aoecheck.support.errors import InputError
-from aoecheck.verification.checker.fields import chances, claimed, field
-from aoecheck.verification.checker.verdicts import Refuted
+from aoecheck.support.errors import excerpt
+from aoecheck.verification.checker.arithmetic import EXACT
+from aoecheck.verification.checker.fields import Field
+from aoecheck.verification.checker.reading import OBJECTIVE, Certificate
+from aoecheck.verification.checker.verdicts import Range, Rational, Refuted
 
-OBJECTIVE = "objective"
-
-
-class Subject(Protocol):
-    """A model with a cost to minimise, and budgets as costs whose average must be at most 0."""
-
-    maximise: bool  # whether the user's objective is the negative of that cost
-    budgets: list[str]
-    initial_states: list[dict[str, int]]  # listed for a model only
-
-    def bound(
-        self, weights: Mapping[str, Any], witness: Any, policy: Any, sign: int
-    ) -> list[tuple[Any, str]]:
-        """By initial state: a lower bound on the average of `sign` times the weighted costs,
-        under `policy` or with None under every policy, and the state that sets it."""
+__all__ = ["OBJECTIVE", "Floor", "Subject", "check_claim", "witnesses_of"]
 
 
-def check_bounds(subject: Subject, certificate: dict[str, Any], claims: list[Any]) -> None:
-    """Raise `Refuted` unless each initial state's optimum is within its (lower, upper)."""
-    witnesses = field(certificate, "witnesses", dict)
-    claim = field(certificate, "claim", str)
-    policies = field(witnesses, "policies", list)
-    names = ("upper", "lower") if subject.maximise else ("lower", "upper")
-    sign = -1 if subject.maximise else 1
+class Floor(NamedTuple):
+    """A proved lower bound, and the state that sets it."""
+
+    bound: Rational
+    where: str
+
+
+class Subject(ABC):
+    """What a certificate is about: something with a cost to minimise, and with budgets, which are
+    costs whose average must be at most 0. Making one reads its keys, and does no other work."""
+
+    shown: dict[str, object]  # the keys that name it, as they were understood
+    arithmetic: str = EXACT.name  # the roughest that was used
+
+    def __init__(self, certificate: Certificate) -> None:
+        self.certificate = certificate
+
+    @property
+    @abstractmethod
+    def maximise(self) -> bool:
+        """Whether the user's objective is the negative of the cost."""
+
+    @abstractmethod
+    def require_feasible_work(self) -> None:
+        """Estimate the time and the memory, and refuse too much before any is spent."""
+
+    @abstractmethod
+    def floors(
+        self, weights: Mapping[str, Rational], witness: Field, policy: Field | None, sign: int
+    ) -> list[Floor]:
+        """By start: a lower bound on `sign` times the weighted costs, under the policy, or with
+        None under every policy. The witness is stored for the costs themselves, without `sign`."""
+
+    def ranges(self) -> list[Range]:
+        """By start: the bounds that are claimed."""
+        return [self.certificate.bounds]
+
+    def require_endless(self, policy: Field | None) -> None:
+        """Raise `Refuted` unless the cost is infinite under the policy, or under every one."""
+        raise Refuted("this objective cannot be infinite")
+
+    def caveats(self, slack: Mapping[str, Rational]) -> list[str]:
+        """What to add about budgets that were kept with at least so much to spare."""
+        return []
+
+
+def check_claim(subject: Subject) -> list[str]:
+    """Raise `Refuted` unless the claim is proved. Returns the caveats."""
+    certificate = subject.certificate
+    for name, price in certificate.prices.items():
+        if name not in certificate.budgets or price < 0:
+            raise Refuted(f"the price of {excerpt(name)} is negative, or is not for a budget")
+    subject.require_feasible_work()
+    costs = [_as_cost(claimed, subject.maximise) for claimed in subject.ranges()]
+    only = certificate.policies[0].policy if certificate.claim == "policy" else None
+    is_infinite = all(cost == (math.inf, math.inf) for cost in costs)
+    if certificate.claim == "infeasible":
+        _require_conflict(subject)
+        if not is_infinite or _as_cost(certificate.bounds, subject.maximise) != costs[0]:
+            raise Refuted("budgets that cannot be kept leave no value, but bounds are given")
+        return []
+    if is_infinite:
+        subject.require_endless(only)
+        return ["Whether the budgets can be kept was not checked."] if certificate.budgets else []
 
     # No policy within the budgets beats the optimum with prices of 0 or more put on them.
-    prices = {name: claimed(p, name) for name, p in field(witnesses, "prices", dict).items()}
-    if not all(name in subject.budgets and 0 <= p < math.inf for name, p in prices.items()):
-        raise Refuted("a price is negative, or is not for one of the budgets")
-    if claim == "policy" and len(policies) != 1:
-        raise InputError("a claim about a policy needs exactly one policy")
-    only = field(policies[0], "policy", list) if claim == "policy" else None
-    weights = {OBJECTIVE: int(claim != "infeasible"), **prices}
-    proved = subject.bound(weights, field(witnesses, "bound", dict), only, 1)
-    if claim == "infeasible":
-        if proved[0][0] <= 0:
-            raise Refuted(f"the budgets are not shown to conflict: it fails at {proved[0][1]}")
-        return
-    _compare(names[0], proved, [sign * ends[subject.maximise] for ends in claims], sign)
+    floors = subject.floors({OBJECTIVE: 1, **certificate.prices}, certificate.bound, only, 1)
+    _require_above(floors, [cost.lower for cost in costs], subject.maximise)
+    if all(cost.upper == math.inf for cost in costs):
+        return ["No policy was shown to keep the budgets."] if certificate.budgets else []
 
-    # One of the policies is drawn at the start. Together they keep the budgets.
-    ceilings = [-sign * ends[not subject.maximise] for ends in claims]
-    if all(ceiling == -math.inf for ceiling in ceilings):
-        return
-    shares = chances({str(i): field(p, "weight", object) for i, p in enumerate(policies)})
-    for name in (*subject.budgets, OBJECTIVE):
-        total = [(0, "")] * len(claims)
-        for share, entry in zip(shares.values(), policies, strict=True):
-            witness = field(entry, "costs", dict).get(name)
-            if witness is None:
-                raise Refuted(f"the policy is not shown to keep to {name}")
-            part = subject.bound({name: 1}, witness, field(entry, "policy", list), -1)
-            total = [(t + share * p, at) for (t, _), (p, at) in zip(total, part, strict=True)]
-        if name == OBJECTIVE:
-            _compare(names[1], total, ceilings, -sign)
-        elif total[0][0] < 0:
-            raise Refuted(f"the policy is not shown to keep to {name}: it fails at {total[0][1]}")
+    slack = {}
+    for name in certificate.budgets:
+        spare = min(_negated_ceilings(subject, name))
+        if not spare.bound >= 0:
+            raise Refuted(f"the policy is not shown to keep to {name}: it fails at {spare.where}")
+        slack[name] = spare.bound
+    floors = _negated_ceilings(subject, OBJECTIVE)
+    _require_above(floors, [-cost.upper for cost in costs], not subject.maximise)
+    return subject.caveats(slack)
 
 
-def _compare(name: str, proved: list[tuple[Any, str]], floors: list[Any], sign: int) -> None:
-    for (bound, where), floor in zip(proved, floors, strict=True):
-        if floor > bound:
+def witnesses_of(certificate: Certificate) -> Iterator[Field]:
+    """All that may be checked."""
+    if certificate.bound.is_given:
+        yield certificate.bound
+    for entry in certificate.policies:
+        yield from entry.costs.values()
+
+
+def _as_cost(claimed: Range, maximise: bool) -> Range:
+    return Range(-claimed.upper, -claimed.lower) if maximise else claimed
+
+
+def _require_conflict(subject: Subject) -> None:
+    """A policy that kept the budgets would average at most 0 on their priced sum."""
+    certificate = subject.certificate
+    least = min(subject.floors(certificate.prices, certificate.bound, None, 1))
+    if not least.bound > 0:
+        raise Refuted(f"the budgets are not shown to conflict: it fails at {least.where}")
+
+
+def _negated_ceilings(subject: Subject, name: str) -> list[Floor]:
+    """By start: a floor on minus this cost, when one of the policies is drawn at the start."""
+    policies = subject.certificate.policies
+    if not policies or any(name not in entry.costs for entry in policies):
+        raise Refuted(f"no policy is shown to keep to {name}")
+    totals = [Floor(0, "") for _ in subject.ranges()]
+    for entry in policies:
+        floors = subject.floors({name: 1}, entry.costs[name], entry.policy, -1)
+        totals = [
+            Floor(total.bound + entry.weight * floor.bound, floor.where)
+            for total, floor in zip(totals, floors, strict=True)
+        ]
+    return totals
+
+
+def _require_above(floors: Sequence[Floor], claims: Sequence[Rational], negated: bool) -> None:
+    """`negated` says that these are the negatives of the user's upper bounds."""
+    side, sign = ("upper", -1) if negated else ("lower", 1)
+    for floor, claimed in zip(floors, claims, strict=True):
+        if not floor.bound >= claimed:
             raise Refuted(
-                f"the {name} bound {float(sign * floor)!r} fails at {where}, "
-                f"where the witness gives {float(sign * bound)!r}"
+                f"the {side} bound {float(sign * claimed)!r} fails at {floor.where}, "
+                f"where the witness gives {_text(sign * floor.bound)}"
             )
+
+
+def _text(number: Rational) -> str:
+    """It may be too large for a float."""
+    return f"{Decimal(int(number.numerator)) / Decimal(int(number.denominator)):.17g}"

@@ -1,163 +1,144 @@
-"""Bellman's inequalities for a scenario, in exact rationals. docs/proofs.md gives the argument.
+"""Bellman's inequalities for the layers that a witness stores, in exact rationals.
 
-Everything is phrased as a lower bound on a cost; an upper bound is a lower bound on its negative.
-Values are kept as one array per (pattern, memory), over the AoE from `first` to `top`. A state
-that a witness leaves out has the value minus infinity, so no inequality can lean on it.
+docs/proofs.md gives the argument. Each function returns a floor, or raises `Refuted`.
 """
 
-import functools
-import math
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Iterator
 
 import numpy as np
 
-from aoecheck.verification.checker.rules import Action, Memory, Pattern, Rules
+from aoecheck.support.progress import progress
+from aoecheck.verification.checker.arithmetic import MISSING, Array
+from aoecheck.verification.checker.choices import Choices
+from aoecheck.verification.checker.claims import Floor
+from aoecheck.verification.checker.costs import Cost
+from aoecheck.verification.checker.lookahead import Lookahead, brought, nothing_after
+from aoecheck.verification.checker.plans import FOR_EVER, Plan
+from aoecheck.verification.checker.slot import aoe_after
 from aoecheck.verification.checker.verdicts import Refuted
+from aoecheck.verification.checker.witnesses import Reset, Values
 
-MISSING = -math.inf
-Position = tuple[Pattern, Memory]
-Table = dict[Position, Any]
-Plan = dict[Position, list[tuple[int, dict[str, Any]]]]  # from this AoE on, these chances
+_START = 0  # its position; its AoE is the top
 
 
-@dataclass(frozen=True)
-class Cost:
-    """A slot's cost. Past the top AoE, `of_aoe` must rise by exactly `slope` per slot."""
+class Inequalities:
+    """Of one cost and one witness, for every action or for a plan's."""
 
-    of_aoe: Callable[[int], Any]
-    slope: int
-    per_request: Any
-    of_delivery: Callable[[int], Any]
+    def __init__(self, choices: Choices, plan: Plan | None, cost: Cost, values: Values) -> None:
+        self.choices = choices
+        self.plan = plan
+        self.cost = cost
+        self.values = values
+        self._name = choices.positions.name
+        self._cap = choices.positions.rules.scenario.max_age
+        # With no cap, the AoE's cost rises for ever, and so must the bias.
+        self._has_tail = self._cap is None and cost.per_aoe != 0
 
+    def average(self) -> Floor:
+        """A floor on the long-run average from the start: gain + bias <= cost + the next bias.
 
-@dataclass(frozen=True)
-class Values:
-    first: int
-    top: int
-    bias: Table
-    slope: Table  # Past the top, the bias rises by this much per slot.
-    gain: Table | None
+        For a short witness it holds only once `descend` has confirmed the layers below.
+        """
+        values = self.values
+        start = self._name(_START, values.top)
+        self._require_steady_top()
+        if values.bias[-1, _START] is MISSING:
+            raise Refuted(f"the witness has no value for the start, {start}")
+        past_top = values.bias[-1]
+        if self._has_tail:
+            self._require_waits(values.slope, Cost(per_slot=self.cost.per_aoe), "slope's")
+            past_top = past_top + values.slope
+        if values.gain is not None:
+            self._require_gains(values.gain, past_top)
+            return Floor(values.gain[-1, _START], start)
+        floors = []
+        for aoe, given, residuals in self._residuals(past_top):
+            least = residuals.argmin()
+            floors.append(Floor(residuals[least], self._name(given[least], aoe)))
+        if values.short is not None:
+            floors.append(Floor(values.short.gain, f"the sweep down from {start}"))
+        return min(floors)
 
+    def totals(self) -> Array:
+        """By position: a floor on the expected cost up to the first delivery, or MISSING.
 
-def lower_bound(rules: Rules, cost: Cost, values: Values, plan: Plan | None) -> tuple[Any, str]:
-    """What the values prove of the long-run average from the start, for every policy or for
-    `plan` alone; and the state at which that bound is set."""
-    start: Position = ((0,) * rules.links, ())
-    first, top, gain = values.first, values.top, values.gain
-    if start not in values.bias or values.bias[start][-1] == MISSING:
-        raise Refuted(f"the witness has no value for the start, {rules.state_name(*start, top)}")
-    by_aoe = np.array([cost.of_aoe(aoe) for aoe in range(first, top + 1)], dtype=object)
-    slope = values.slope if cost.slope and rules.scenario.max_age is None else None
-    next_bias = _expectation(rules, values, values.bias, slope)
-    next_gain = _expectation(rules, values, gain or {}, None)
-    best, where = math.inf, ""
-    for position, bias in values.bias.items():
-        known = np.flatnonzero(bias != MISSING)
-        for layers, lottery, label in _decisions(rules, position, known + first, plan):
-            layers = layers - first
-            residual = by_aoe[layers] - bias[layers]
-            for action, chance in lottery:
-                extra = cost.per_request * len(action[1])
-                for p, _, delivered in rules.slot(position[1], action):
-                    extra += p * cost.of_delivery(delivered) if delivered else 0
-                residual += chance * (next_bias(position, action, layers) + extra)
+        Until then the AoE stays at its highest, so only the top layer matters.
+        """
+        self._require_waits(self.values.bias[-1], self.cost, "wait's")
+        return self.values.bias[-1]
 
-            def place(
-                index: Any, at: Position = position, rows: Any = layers, how: str = label
-            ) -> str:
-                return f"{rules.state_name(*at, first + rows[index])} under {how}"
+    def fixed_part(self) -> Array:
+        """What attempts and deliveries bring, the bias that follows a delivery included."""
+        return brought(self.choices, self.cost, self._after_delivery(self.values.bias, True))
 
-            if residual.min() == MISSING:
-                raise Refuted(f"{place(residual.argmin())} leads to a state with no witness")
-            if gain is not None:
-                own = gain[position][layers]
-                after = sum(p * next_gain(position, action, layers) for action, p in lottery)
-                broken = (own == MISSING) | (own > after) | (own > residual)
-                if broken.any():
-                    raise Refuted(f"the gain's inequalities fail at {place(broken.argmax())}")
-            elif residual.min() < best:
-                best, where = residual.min(), place(residual.argmin())
-            if slope is not None and first + layers[-1] == top:
-                after = sum(p * _next_slope(rules, slope, position, a) for a, p in lottery)
-                if not MISSING < slope.get(position, MISSING) <= cost.slope + after:
-                    raise Refuted(f"the slope's inequality fails at {place(-1)}")
-    return (best, where) if gain is None else (gain[start][-1], rules.state_name(*start, top))
+    def _require_steady_top(self) -> None:
+        """The top layer is the cap's, or else it stands for every higher AoE."""
+        top = self.values.top
+        if top == self._cap:
+            return
+        end = f"the witness ends at {self._name(_START, top)}"
+        if self._cap is not None and (top > self._cap or self.cost.per_aoe != 0):
+            raise Refuted(f"{end}, and not at the cap")
+        if top < self.cost.steady_aoe or (self.plan and top < self.plan.steady_aoe):
+            raise Refuted(f"{end}, but the cost or the policy still changes above that")
 
+    def _require_waits(self, waits: Array, cost: Cost, whose: str) -> None:
+        """wait <= cost + the next wait, which a delivery ends, wherever the top has a bias."""
+        fixed = brought(self.choices, cost, nothing_after(self.choices))
+        highest = self._cap or FOR_EVER - 1
+        following = Lookahead(self.choices, self.plan, fixed)(waits, highest) + cost.per_slot
+        holds = (waits != MISSING) & (waits <= following)
+        self._require(holds | (self.values.bias[-1] == MISSING), f"the {whose} inequality fails")
 
-def _decisions(
-    rules: Rules, position: Position, ages: Any, plan: Plan | None
-) -> Iterator[tuple[Any, list[tuple[Action, Any]], str]]:
-    """The AoEs among `ages` at which each decision applies, its actions, and its name."""
-    allowed = rules.actions(*position)
-    if plan is None:
-        yield from ((ages, [(action, 1)], name) for name, action in allowed.items() if len(ages))
-        return
-    for since, chances in reversed(plan.get(position, [])):
-        covered, ages = ages[ages >= since], ages[ages < since]
-        if len(covered):
-            if not set(chances) <= set(allowed):
-                raise Refuted(f"a forbidden action at {rules.state_name(*position, covered[0])}")
-            yield covered, [(allowed[name], p) for name, p in chances.items()], "/".join(chances)
-    if len(ages):
-        raise Refuted(f"the policy has no action at {rules.state_name(*position, ages[0])}")
+    def _require_gains(self, gain: Array, past_top: Array) -> None:
+        """The gain is never expected to fall, and no residual is below it."""
+        fixed = brought(self.choices, Cost(), self._after_delivery(gain, False))
+        lookahead = Lookahead(self.choices, self.plan, fixed)
+        for aoe, given, residuals in self._residuals(past_top):
+            layer = aoe - self.values.first
+            own = gain[layer, given]
+            following = lookahead(gain[min(layer + 1, len(gain) - 1)], aoe)[given]
+            holds = (own != MISSING) & (own <= following) & (own <= residuals)
+            if not holds.all():
+                where = self._name(given[holds.argmin()], aoe)
+                raise Refuted(f"the gain's inequalities fail at {where}")
 
+    def _residuals(self, past_top: Array) -> Iterator[tuple[int, Array, Array]]:
+        """By AoE: the positions that have a bias, and their least cost + next bias - bias."""
+        values = self.values
+        lookahead = Lookahead(self.choices, self.plan, self.fixed_part())
+        following = past_top
+        for aoe in range(values.top, values.first - 1, -1):
+            progress("Checking the inequalities", values.top - aoe, len(values.bias))
+            bias = values.bias[aoe - values.first]
+            given = np.flatnonzero(bias != MISSING)
+            if len(given):
+                ahead = lookahead(following, aoe)[given]
+                if (is_missing := ahead == MISSING).any():
+                    raise Refuted(
+                        f"{self._name(given[is_missing.argmax()], aoe)} leads to a state with no "
+                        "witness, or the policy has no allowed action there"
+                    )
+                yield aoe, given, ahead + self.cost.of_aoe(aoe) - bias[given]
+            following = bias
 
-def _expectation(
-    rules: Rules, values: Values, table: Table, slope: Table | None
-) -> Callable[[Position, Action, Any], Any]:
-    """The expected next entry of `table`, from a position, an action and some layers."""
-    nothing = np.full(values.top - values.first + 1, MISSING, dtype=object)
+    def _after_delivery(self, table: Array, is_bias: bool) -> Array:
+        """[delivery, pattern]: the entries of a table by [layer, position] that follow it."""
+        values = self.values
+        positions = self.choices.positions
+        by_memory = table.reshape(len(table), *positions.shape)
+        slopes = values.slope.reshape(positions.shape)
+        found = np.full(nothing_after(self.choices).shape, MISSING)
+        for number, (memory, age) in enumerate(self.choices.deliveries):
+            aoe = aoe_after(positions.rules.variant, age)
+            if aoe > values.top and is_bias and self._has_tail:
+                found[number] = by_memory[-1, memory] + slopes[memory] * (aoe - values.top)
+            elif aoe >= values.first:
+                found[number] = by_memory[min(aoe, values.top) - values.first, memory]
+            elif values.short is not None:
+                found[number] = values.short.resets.get(Reset(aoe, memory), MISSING)
+        return found
 
-    @functools.cache
-    def over_sky(pattern: Pattern, memory: Memory) -> Any:
-        total = 0
-        for chance, then in rules.sky(pattern):
-            row = table.get((then, memory), nothing)
-            past_top = row[-1] + (0 if slope is None else slope.get((then, memory), MISSING))
-            total = total + np.append(row, past_top) * chance
-        return total
-
-    def expected(position: Position, action: Action, layers: Any) -> Any:
-        total = 0
-        for chance, memory, delivered in rules.slot(position[1], action):
-            row = over_sky(position[0], memory)
-            aoe = min(delivered, rules.scenario.max_age or delivered)
-            if delivered and not values.first <= aoe <= values.top:
-                return nothing[layers]
-            total = total + (row[aoe - values.first] if delivered else row[layers + 1]) * chance
-        return total
-
-    return expected
-
-
-def _next_slope(rules: Rules, slope: Table, position: Position, action: Action) -> Any:
-    return sum(
-        p * q * slope.get((then, memory), MISSING)
-        for p, memory, delivered in rules.slot(position[1], action)
-        for q, then in rules.sky(position[0])
-        if not delivered
-    )
-
-
-def never_delivering(rules: Rules, plan: Plan | None, most_states: int) -> str | None:
-    """A state that can be reached, and from which nothing is ever delivered again, if any."""
-    top = max((since for runs in (plan or {}).values() for since, _ in runs), default=1)
-    start: tuple[Pattern, Memory, int] = ((0,) * rules.links, (), top)
-    sources: dict[Any, list[Any]] = {start: []}
-    pending, delivering = [start], []
-    while pending:
-        if len(sources) > most_states:
-            raise MemoryError
-        pattern, memory, aoe = state = pending.pop()
-        for _, lottery, _ in _decisions(rules, (pattern, memory), np.array([aoe]), plan):
-            for _, held, delivered in (o for a, _ in lottery for o in rules.slot(memory, a)):
-                delivering += [state] * bool(delivered)
-                for _, then in rules.sky(pattern):
-                    target = (then, held, min(delivered or aoe + 1, top))
-                    pending += [target] * (target not in sources)
-                    sources.setdefault(target, []).append(state)
-    while delivering:
-        delivering += sources.pop(delivering.pop(), [])
-    return rules.state_name(*min(sources)) if sources else None
+    def _require(self, holds: Array, failure: str) -> None:
+        if not holds.all():
+            raise Refuted(f"{failure} at {self._name(int(holds.argmin()), self.values.top)}")

@@ -1,95 +1,176 @@
-"""Gain-and-bias witnesses for any finite MDP, in exact rationals. See docs/proofs.md."""
+"""A model file or arrays, as the subject of a certificate. The model is built again."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
-from scipy.sparse import csr_array
-from scipy.sparse.csgraph import connected_components
+from gmpy2 import mpq
 
-from aoecheck.models.budgets import Budget, require_for_model
 from aoecheck.models.mdp.general import GeneralModel
 from aoecheck.models.mdp.mdp_policy import MdpPolicy
-from aoecheck.models.mdp.sparse import Mdp
-from aoecheck.support.rationals import Array
-from aoecheck.verification.checker.claims import OBJECTIVE
-from aoecheck.verification.checker.fields import chances, field, vector
-from aoecheck.verification.checker.verdicts import Refuted
+from aoecheck.support.errors import InputError, excerpt
+from aoecheck.support.rationals import Rationals
+from aoecheck.verification.checker.any_mdp import require_inequalities
+from aoecheck.verification.checker.arithmetic import MISSING, Array
+from aoecheck.verification.checker.claims import Floor, Subject, witnesses_of
+from aoecheck.verification.checker.fields import Field
+from aoecheck.verification.checker.reading import OBJECTIVE, Certificate
+from aoecheck.verification.checker.stored_arrays import rationals, shape_of
+from aoecheck.verification.checker.verdicts import Range, Rational, Refuted
+from aoecheck.verification.checker.work import Effort, model_seconds
+
+# A scenario's budgets also apply to its export, whose rewards have these names.
+_EXPORT_BUDGETS = {
+    "max_attempts": "at_most:attempts",
+    "min_rate": "at_least:deliveries",
+    "min_key_rate": "at_least:key",
+}
 
 
-def require_inequalities(mdp: Mdp, cost: Array, gain: Array, bias: Array) -> None:
-    """Raise `Refuted` unless `gain` is a lower bound on the average cost, under every policy.
+@dataclass(frozen=True)
+class StoredModel:
+    """What a certificate says of its model."""
 
-    All arrays hold rationals. The gain must never be expected to fall. Rows that can be taken for
-    ever must also have gain + bias <= cost + the next bias.
-    """
-    matrix, state = mdp.transitions, mdp.row_state
-    falls = np.zeros(mdp.rows, dtype=bool)
-    if not (gain == gain[0]).all():
-        falls = matrix @ gain < gain[state]
-    rows = np.flatnonzero(_repeatable(mdp))
-    falls[rows] |= cost[rows] + matrix.take_rows(rows) @ bias < (gain + bias)[state[rows]]
-    if falls.any():
-        row = int(falls.argmax())
-        where = f"{mdp.state_name(state[row])} under {mdp.action_name(row)}"
-        raise Refuted(f"the gain and bias inequalities fail at {where}")
+    path: str | None  # from the certificate; None for arrays
+    sha256: str
+    constants: str
+    query: str
 
 
-def _repeatable(mdp: Mdp) -> Array:
-    """Strike out rows that can leave their strongly connected block, until none does."""
-    source, target, row = mdp.entry_state, mdp.transitions.indices, mdp.transitions.entry_rows
-    alive = np.ones(mdp.rows, dtype=bool)
-    while True:
-        edges = (source[alive[row]], target[alive[row]])
-        graph = csr_array((np.ones(len(edges[0])), edges), shape=(mdp.states, mdp.states))
-        block = connected_components(graph, connection="strong")[1]
-        leaving = row[alive[row] & (block[source] != block[target])]
-        if not len(leaving):
-            return alive
-        # A block with a way out and no choice anywhere is sure to be left.
-        choosing = block[np.bincount(mdp.row_state[alive], minlength=mdp.states) > 1]
-        doomed = np.setdiff1d(block[mdp.row_state[leaving]], choosing)
-        alive[leaving] = False
-        alive[np.isin(block[mdp.row_state], doomed)] = False
+@dataclass(frozen=True)
+class ModelAtHand:
+    """A model that was found. It is built only if its hash is the stored one."""
+
+    sha256: str
+    build: Callable[[], GeneralModel]  # with the stored constants and query
+    path: str | None = None  # if it was found by the stored path
+
+    @classmethod
+    def built(cls, model: GeneralModel) -> "ModelAtHand":
+        return cls(str(model.identity["sha256"]), lambda: model)
 
 
-class ModelSubject:
-    def __init__(self, model: GeneralModel, budgets: list[Budget]) -> None:
-        require_for_model(budgets, model.mdp)
-        self.mdp, self.maximise = model.mdp, model.maximise
-        self.initial_states = [self.mdp.valuation(state) for state in self.mdp.initial]
-        self.budgets = [budget.name for budget in budgets]
-        self._costs = {
-            OBJECTIVE: model.cost,
-            **{b.name: b.excess.by_row(model.mdp, "low") for b in budgets},
+ModelFinder = Callable[[StoredModel], ModelAtHand]
+
+
+class ModelSubject(Subject):
+    def __init__(self, certificate: Certificate, find: ModelFinder, effort: Effort) -> None:
+        super().__init__(certificate)
+        certificate.allow(("model", "initial_states"))
+        self._stored = _stored_model(certificate.head["model"])
+        self._starts = list(certificate.head["initial_states"].entries())
+        for start in self._starts:
+            start.allow("state", "lower", "upper")
+        self._effort = effort
+        self._at_hand = find(self._stored)
+        self._identity: dict[str, object] = {
+            "sha256": self._stored.sha256,
+            "constants": self._stored.constants,
+            "query": self._stored.query,
         }
+        if self._at_hand.path is not None:
+            self._identity = {"path": self._at_hand.path, **self._identity}
+        self.shown = {"model": self._identity}
 
-    def bound(
-        self, weights: Mapping[str, Any], witness: Any, policy: Any, sign: int
-    ) -> list[tuple[Any, str]]:
-        mdp = self.mdp
-        if (count := len(field(witness, "gain", list))) != mdp.states:
-            raise Refuted(f"the witness is for {count} states, but the model has {mdp.states}")
+    @cached_property
+    def _model(self) -> GeneralModel:
+        if self._at_hand.sha256 != self._stored.sha256:
+            raise Refuted("the model is not the one that was proved: its SHA-256 hash differs")
+        model = self._at_hand.build()
+        if model.reward is None or model.query != self._stored.query:
+            asked = excerpt(self._stored.query, 80)
+            raise Refuted(f"the certificate is for {asked}, but the model's query is {model.query}")
+        self._identity.update(model.identity)
+        return model
+
+    @property
+    def maximise(self) -> bool:
+        return self._model.maximise
+
+    def require_feasible_work(self) -> None:
+        witnesses = sum(1 for _ in witnesses_of(self.certificate))
+        seconds = model_seconds(len(self._model.mdp.transitions.indices), witnesses)
+        self._effort.require_time(seconds, self.certificate)
+
+    def ranges(self) -> list[Range]:
+        mdp = self._model.mdp
+        listed = [start["state"].record() for start in self._starts]
+        if listed != [mdp.valuation(state) for state in mdp.initial]:
+            raise Refuted("the initial states listed are not the model's")
+        overall = self.certificate.bounds
+        claims = [start.bounds() for start in self._starts]
+        for state, claimed in zip(mdp.initial, claims, strict=True):
+            if not (overall.lower <= claimed.lower and claimed.upper <= overall.upper):
+                raise Refuted(f"the overall bounds fail at the state {mdp.state_name(state)}")
+        return claims
+
+    @cached_property
+    def _costs(self) -> dict[str, Rationals]:
+        """By row. A budget's is by how much the row oversteps its limit."""
+        mdp = self._model.mdp
+        costs = {OBJECTIVE: self._model.cost}
+        for name, limit in self.certificate.budgets.items():
+            kind, _, reward = _EXPORT_BUDGETS.get(name, name).partition(":")
+            if kind not in ("at_most", "at_least") or reward not in mdp.rewards:
+                raise InputError(f"{excerpt(name)} is not a budget on a reward of this model")
+            if len(mdp.initial) > 1:
+                raise InputError("budgets need a single initial state")
+            excess = mdp.rewards[reward] + -limit.number()
+            costs[name] = excess if kind == "at_most" else -excess
+        return costs
+
+    def floors(
+        self, weights: Mapping[str, Rational], witness: Field, policy: Field | None, sign: int
+    ) -> list[Floor]:
+        mdp = self._model.mdp
+        witness.allow("gain", "bias")
+        gain = self._by_state(witness["gain"], sign)
+        bias = self._by_state(witness["bias"], sign)
         cost = self._costs[OBJECTIVE] * 0
         for name, weight in weights.items():
             cost += self._costs[name] * (sign * weight)
         if policy is not None:
-            strategy = self._strategy(policy)
-            mdp, cost = strategy.chain(), strategy.mixed(cost)
-        gain, bias = (vector(field(witness, k, list), mdp.states, sign) for k in ("gain", "bias"))
+            chosen = self._policy(policy)
+            mdp = chosen.chain()
+            cost = chosen.mixed(cost)
         require_inequalities(mdp, cost.exact, gain, bias)
-        return [(gain[state], mdp.state_name(state)) for state in mdp.initial]
+        return [Floor(gain[state], mdp.state_name(state)) for state in mdp.initial]
 
-    def _strategy(self, policy: list[Any]) -> MdpPolicy:
+    def _by_state(self, field: Field, sign: int) -> Array:
+        states = self._model.mdp.states
+        if shape_of(field) != (states,):
+            raise Refuted(f"the witness is not for the model's {states:,} states")
+        values = rationals(field, (states,), sign)
+        if (values == MISSING).any():
+            raise field.wrong("a number for every state")
+        return values
+
+    def _policy(self, policy: Field) -> MdpPolicy:
         """Each state has the place of its action among its own, or places with their chances."""
-        mdp, rows, lotteries = self.mdp, [], {}
-        for state, entry in zip(range(mdp.states), policy, strict=True):
+        mdp = self._model.mdp
+        rows = []
+        lotteries = {}
+        for state, entry in enumerate(policy.entries(mdp.states)):
             first, end = mdp.first_row[state : state + 2].tolist()
-            shares: dict[Any, Any] = {entry: 1} if type(entry) is int else chances(entry)
-            lottery = tuple((first + int(place), chance) for place, chance in shares.items())
-            if not all(first <= row < end for row, _ in lottery):
+            own_rows = {str(row - first): row for row in range(first, end)}
+            chances = (
+                entry.lottery() if isinstance(entry.value, dict) else {str(entry.whole()): mpq(1)}
+            )
+            if not chances.keys() <= own_rows.keys():
                 raise Refuted(f"a forbidden action at {mdp.state_name(state)}")
-            rows.append(lottery[0][0])
+            lottery = tuple((own_rows[place], chance) for place, chance in chances.items())
+            rows.append(own_rows[next(iter(chances))])
             if len(lottery) > 1:
                 lotteries[state] = lottery
         return MdpPolicy(mdp, np.array(rows), lotteries)
+
+
+def _stored_model(field: Field) -> StoredModel:
+    field.allow("path", "sha256", "constants", "query", "numbers")
+    return StoredModel(
+        path=field["path"].text() if field["path"].is_given else None,
+        sha256=field["sha256"].text(),
+        constants=field["constants"].text() if field["constants"].is_given else "",
+        query=field["query"].text(),
+    )

@@ -1,88 +1,134 @@
-"""A certificate's outer layer: its format, its version and its claim."""
+"""A certificate's outer layer, which is the same for every kind of subject."""
 
 import json
-import math
-from collections.abc import Callable
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
 from decimal import Decimal
-from typing import Any
 
 from aoecheck.support.errors import InputError, excerpt
-from aoecheck.support.limits import allowed_bytes
-from aoecheck.verification.checker.claims import Subject, check_bounds
-from aoecheck.verification.checker.fields import claimed, field
-from aoecheck.verification.checker.inequalities import never_delivering
-from aoecheck.verification.checker.scenario_subject import ScenarioSubject
-from aoecheck.verification.checker.verdicts import Refuted
+from aoecheck.verification.checker.fields import Field, is_distribution
+from aoecheck.verification.checker.verdicts import Range, Rational
 
 FORMAT = "aoecheck-certificate"
-VERSION = 1
-_BYTES_PER_EXPLORED_STATE = 2000
+VERSION = 2  # the latest; it only adds to version 1
+OBJECTIVE = "objective"  # its name among the costs, beside the budgets
+_HEAD_KEYS = ("format", "version", "claim", "lower", "upper", "tolerance", "budgets", "witnesses")
+_WITNESS_KEYS = ("prices", "bound", "policies")
+_MOST_DIGITS = 300  # of a bare whole number, so that each is also a float
+_LONG_FRACTION = re.compile(r'"-?[0-9]{1,100000}/[0-9]{1,100000}"|"-?[0-9]{100,100000}"')
 
 
-def parse(text: str) -> dict[str, Any]:
-    try:
-        certificate = json.loads(text, parse_float=Decimal, object_pairs_hook=_without_repeats)
-    except (ValueError, RecursionError) as error:
-        raise InputError(f"not JSON ({error})") from None
-    if not isinstance(certificate, dict) or certificate.get("format") != FORMAT:
-        raise InputError("not an aoecheck certificate")
-    if field(certificate, "version", int) != VERSION:
-        raise InputError(
-            f"format version {excerpt(certificate['version'])} is not one that this release reads; "
-            "upgrade aoecheck"
-        )
-    if field(certificate, "claim", str) not in ("optimum", "policy", "infeasible"):
-        raise InputError(f"unknown claim {excerpt(certificate['claim'])}")
+@dataclass(frozen=True)
+class StoredPolicy:
+    """A policy that is drawn at the start with the chance `weight`, and a witness for each cost."""
+
+    weight: Rational
+    policy: Field
+    costs: Mapping[str, Field]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Certificate:
+    """The subject reads its own keys from `head`, and the policies and the witnesses."""
+
+    head: Field
+    version: int
+    claim: str
+    bounds: Range
+    tolerance: float
+    budgets: Mapping[str, Field]
+    prices: Mapping[str, Rational]
+    bound: Field  # the witness that nothing does better
+    policies: tuple[StoredPolicy, ...]
+    characters: int  # the length of the file
+    longest_number: int  # in characters, of those written as text
+
+    def allow(self, head_keys: tuple[str, ...], witness_keys: tuple[str, ...] = ()) -> None:
+        """Each subject names its own keys, and any further key is refused."""
+        self.head.allow(*_HEAD_KEYS, *head_keys)
+        self.head["witnesses"].allow(*_WITNESS_KEYS, *witness_keys)
+
+
+def read_certificate(text: str) -> Certificate:
+    head = _parsed(text)
+    version = head["version"].whole(least=1)
+    if version > VERSION:
+        raise InputError(f"format version {version} is newer than this release. Upgrade aoecheck.")
+    tolerance = float(head["tolerance"].number())
+    if not 0 < tolerance < 1:
+        raise head["tolerance"].wrong("above 0 and below 1")
+    witnesses = head["witnesses"]
+    certificate = Certificate(
+        head=head,
+        version=version,
+        claim=head["claim"].word("optimum", "policy", "infeasible"),
+        bounds=head.bounds(),
+        tolerance=tolerance,
+        budgets=head["budgets"].by_key(),
+        prices={name: price.number() for name, price in witnesses["prices"].by_key().items()},
+        bound=witnesses["bound"],
+        policies=tuple(_policy(entry) for entry in witnesses["policies"].entries()),
+        characters=len(text),
+        longest_number=max(map(len, _LONG_FRACTION.findall(text)), default=0),
+    )
+    _require_fitting_parts(certificate)
     return certificate
 
 
-def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+def _parsed(text: str) -> Field:
+    try:
+        record = json.loads(
+            text,
+            parse_float=Decimal,
+            parse_int=_whole,
+            parse_constant=_no_constant,
+            object_pairs_hook=_without_repeats,
+        )
+    except ArithmeticError:
+        raise InputError("a number's exponent is too large") from None
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"not a certificate's JSON ({error})") from None
+    if not isinstance(record, dict) or record.get("format") != FORMAT:
+        raise InputError("not an aoecheck certificate")
+    return Field(record)
+
+
+def _whole(digits: str) -> int:
+    if len(digits) > _MOST_DIGITS:
+        raise ValueError(f"a number has more than {_MOST_DIGITS} digits")
+    return int(digits)
+
+
+def _no_constant(word: str) -> None:
+    raise ValueError(f"{word} is not a number")
+
+
+def _without_repeats(pairs: list[tuple[str, object]]) -> dict[str, object]:
     """With a key given twice, a reader could see one claim while the other is checked."""
-    if len(record := dict(pairs)) != len(pairs):
+    record = dict(pairs)
+    if len(record) != len(pairs):
         raise ValueError("a key is given twice")
     return record
 
 
-def bounds_of(record: Any) -> tuple[Any, Any]:
-    lower, upper = (claimed(field(record, key, object), key) for key in ("lower", "upper"))
-    return lower, upper
+def _policy(entry: Field) -> StoredPolicy:
+    entry.allow("weight", "policy", "costs")
+    return StoredPolicy(entry["weight"].number(), entry["policy"], entry["costs"].by_key())
 
 
-def check(certificate: dict[str, Any], subject_of: Callable[[dict[str, Any]], Subject]) -> None:
-    """Return if the certificate proves its claim about the subject, and raise `Refuted` if not."""
-    try:
-        subject = subject_of(certificate)
-        if isinstance(subject, ScenarioSubject):
-            _check_scenario(certificate, subject)
-        else:
-            _check_model(certificate, subject)
-    except InputError:
-        raise
-    except (TypeError, ValueError, IndexError, KeyError, AttributeError, OverflowError) as error:
-        raise InputError(f"a witness has the wrong shape ({error})") from None
-
-
-def _check_scenario(certificate: dict[str, Any], subject: ScenarioSubject) -> None:
-    ends = bounds_of(certificate)
-    if ends[0] != math.inf or certificate["claim"] == "infeasible":
-        check_bounds(subject, certificate, [ends])
-        return
-    plan = None
-    if certificate["claim"] == "policy":
-        plan = subject.plan(certificate["witnesses"]["policies"][0]["policy"])
-    if subject.scenario.max_age is not None or subject.maximise or ends[1] != math.inf:
-        raise Refuted("an infinite lower bound needs an AoE with no cap, and no finite upper one")
-    if not never_delivering(subject.rules, plan, allowed_bytes() // _BYTES_PER_EXPLORED_STATE):
-        raise Refuted("the AoE is not infinite: every state can still lead to a delivery")
-
-
-def _check_model(certificate: dict[str, Any], subject: Subject) -> None:
-    starts = field(certificate, "initial_states", list)
-    if [field(start, "state", dict) for start in starts] != subject.initial_states:
-        raise Refuted("the initial states listed are not the model's")
-    claims = [bounds_of(start) for start in starts]
-    check_bounds(subject, certificate, claims)
-    lower, upper = bounds_of(certificate)
-    for number, (least, most) in enumerate(claims):
-        if lower > least or upper < most:
-            raise Refuted(f"the overall bounds fail at the initial state number {number}")
+def _require_fitting_parts(certificate: Certificate) -> None:
+    policies = certificate.policies
+    if policies and not is_distribution([entry.weight for entry in policies]):
+        raise InputError("the policies' weights must be above 0 and sum to 1")
+    if certificate.claim == "policy":
+        if len(policies) != 1:
+            raise InputError("a claim about a policy needs exactly one policy")
+        if certificate.budgets or certificate.prices:
+            raise InputError("a claim about a policy has no budgets and no prices")
+    if OBJECTIVE in certificate.budgets:
+        raise InputError(f"'{OBJECTIVE}' is not a budget")
+    for entry in policies:
+        for name in entry.costs:
+            if name != OBJECTIVE and name not in certificate.budgets:
+                raise InputError(f"a policy has a witness for {excerpt(name)}, which is no budget")

@@ -10,8 +10,8 @@ from gmpy2 import mpq
 from aoecheck.models.repeater.scenario import Scenario
 from aoecheck.verification.checker import slot
 from aoecheck.verification.checker.slot import Segment
+from aoecheck.verification.checker.verdicts import Rational
 
-Rational = Any  # gmpy2's mpq, which comes with no type hints
 Pattern = tuple[int, ...]  # 1 for each visible link
 Memory = tuple[Segment, ...]
 
@@ -37,6 +37,11 @@ class Outcome(NamedTuple):
     memory: Memory
     delivered: int  # the age, or slot.NOTHING
     attempts: int
+
+
+def spans_of(memory: Memory) -> Memory:
+    """The memory with every age put to 0. The actions that it allows are the same."""
+    return tuple((left, right, 0) for left, right, _ in memory)
 
 
 def subsets(items: Sequence[int]) -> Iterator[tuple[int, ...]]:

@@ -1,125 +1,151 @@
-"""A scenario's certificate: its costs, and its witnesses as tables over states."""
+"""A scenario with a Markov sky, as the subject of a certificate."""
 
-import functools
+import math
 from collections.abc import Mapping
-from typing import Any
-
-import gmpy2
-import numpy as np
-from gmpy2 import mpq
+from functools import cached_property
 
 from aoecheck.models.repeater.scenario import Scenario
-from aoecheck.support.decimals import whole_number
-from aoecheck.support.errors import InputError, excerpt
-from aoecheck.verification.checker.claims import OBJECTIVE
-from aoecheck.verification.checker.fields import chances, claimed, field, vector
-from aoecheck.verification.checker.inequalities import (
-    MISSING,
-    Cost,
-    Plan,
-    Position,
-    Table,
-    Values,
-    lower_bound,
-)
+from aoecheck.support.errors import InputError
+from aoecheck.verification.checker import endless
+from aoecheck.verification.checker.arithmetic import EXACT, FLOATS, LADDER, MISSING
+from aoecheck.verification.checker.choices import Choices, write_out
+from aoecheck.verification.checker.claims import Floor, Subject, witnesses_of
+from aoecheck.verification.checker.costs import fidelity, read_costs, weighted
+from aoecheck.verification.checker.descent import descend
+from aoecheck.verification.checker.fields import Field
+from aoecheck.verification.checker.inequalities import Inequalities
+from aoecheck.verification.checker.long_run_sky import long_run_shares
+from aoecheck.verification.checker.plans import Plan, plan_of, read_runs
+from aoecheck.verification.checker.positions import Positions, read_positions
+from aoecheck.verification.checker.reading import Certificate
 from aoecheck.verification.checker.rules import Rules
-from aoecheck.verification.checker.verdicts import Refuted
+from aoecheck.verification.checker.verdicts import Rational, Refuted
+from aoecheck.verification.checker.witnesses import Short, layers_of, read_values
+from aoecheck.verification.checker.work import EXACT_TERM_SECONDS, Effort, Extent, extent_of
 
-_BUDGETS = ("max_attempts", "min_rate", "min_fidelity", "max_violation")
-# The fidelity is irrational. It is computed far better than this, then moved against the claim.
-_FIDELITY_MARGIN = mpq(1, 2**120)
+_MOST_LINKS = 8
+_BRIEF_SECONDS = 0.5  # A sweep that takes no longer in exact rationals is done in them.
 
 
-class ScenarioSubject:
-    def __init__(self, certificate: dict[str, Any]) -> None:
-        self.scenario = Scenario.from_dict(field(certificate, "scenario", dict))
-        self.rules = Rules(self.scenario)
-        objective = field(certificate, "objective", str)
-        self.maximise = objective == "rate"
-        limits = dict(field(certificate, "budgets", dict))
-        self.budgets, self.initial_states = list(limits), list[dict[str, int]]()
-        if objective not in ("aoe", "rate") or not set(limits) <= set(_BUDGETS):
-            raise InputError("the objective or a budget is of an unknown kind")
-        self.age = 0
-        if "max_violation" in limits:
-            age, limits["max_violation"] = field(limits, "max_violation", list)
-            self.age = whole_number(age, "max_violation", 0)
-        self.limit = {name: mpq(claimed(limits.get(name, 0), name)) for name in _BUDGETS}
-        listed = field(field(certificate, "witnesses", dict), "positions", list)
-        self.positions = [self._position(entry) for entry in listed]
-
-    def _position(self, entry: Any) -> Position:
-        pattern = tuple("01".index(digit) for digit in field(entry, "visible", str))
-        memory = tuple((left, right, age) for left, right, age in field(entry, "memory", list))
-        fits = all(
-            {type(left), type(right), type(age)} == {int} and 0 <= left < right <= self.rules.links
-            for left, right, age in memory
-        )
-        if not fits or len(pattern) != self.rules.links:
-            raise Refuted(f"the state {excerpt(entry, 80)} is not one of this scenario's")
-        return pattern, memory
-
-    def plan(self, policy: Any) -> Plan:
-        return {
-            position: sorted(
-                ((whole_number(since, "policy", 0), chances(lottery)) for since, lottery in runs),
-                key=lambda run: run[0],
-            )
-            for position, runs in zip(self.positions, policy, strict=True)
+class ScenarioSubject(Subject):
+    def __init__(self, certificate: Certificate, scenario: Scenario, effort: Effort) -> None:
+        super().__init__(certificate)
+        certificate.allow(("scenario", "objective"), ("positions",))
+        if scenario.links > _MOST_LINKS:
+            raise InputError(f"no certificate is for a chain of more than {_MOST_LINKS} links")
+        self._scenario = scenario
+        self._effort = effort
+        self._goal, self._costs = read_costs(certificate, scenario)
+        self._plans: dict[str, Plan] = {}
+        self.shown = {
+            "scenario": scenario.to_dict(),
+            "objective": certificate.head["objective"].text(),
         }
 
-    def bound(
-        self, weights: Mapping[str, Any], witness: Any, policy: Any, sign: int
-    ) -> list[tuple[Any, str]]:
-        plan = None if policy is None else self.plan(policy)
-        values = self._values(witness, sign)
-        if self.scenario.max_age is None:
-            changes = [since for runs in (plan or {}).values() for since, _ in runs]
-            if max([self.age + 1, *changes]) > values.top:
-                raise Refuted(f"the witness ends at the AoE {values.top}, before all is steady")
-        elif values.top != self.scenario.max_age:
-            start = self.rules.state_name((0,) * self.rules.links, (), self.scenario.max_age)
-            raise Refuted(f"the witness ends at the AoE {values.top}, and not at the {start}")
-        cost = self._cost({name: sign * weight for name, weight in weights.items()})
-        return [lower_bound(self.rules, cost, values, plan)]
+    @property
+    def maximise(self) -> bool:
+        return self._goal.maximise
 
-    def _cost(self, weights: Mapping[str, Any]) -> Cost:
-        """Each budget is its use less its limit, or for a minimum the other way round."""
-        attempts, rate, fidelity, violation = (weights.get(name, 0) for name in _BUDGETS)
-        objective, limit = weights.get(OBJECTIVE, 0), self.limit
-        aoe, deliveries = (0, -objective) if self.maximise else (objective, 0)
-        constant = rate * limit["min_rate"] - attempts * limit["max_attempts"]
-        constant -= violation * limit["max_violation"]
-
-        @functools.cache
-        def of_delivery(age: int) -> Any:
-            shortfall = limit["min_fidelity"] - self._fidelity(age) if fidelity else 0
-            return deliveries - rate + fidelity * shortfall - abs(fidelity) * _FIDELITY_MARGIN
-
-        return Cost(
-            of_aoe=lambda age: mpq(aoe * age + violation * (age > self.age) + constant),
-            slope=aoe,
-            per_request=attempts,
-            of_delivery=of_delivery,
+    @cached_property
+    def _positions(self) -> Positions:
+        return read_positions(
+            self.certificate.head["witnesses"]["positions"], Rules(self._scenario)
         )
 
-    def _fidelity(self, age: int) -> Any:
-        if self.scenario.coherence_time is None:
-            raise Refuted("the scenario has no coherence_time, which min_fidelity needs")
-        with gmpy2.context(precision=200):
-            return mpq(gmpy2.exp(max(-age / mpq(self.scenario.coherence_time), -1000)))
+    @cached_property
+    def _extent(self) -> Extent:
+        positions = self._positions
+        return extent_of(positions.rules, positions.memories, positions.patterns)
 
-    def _values(self, witness: Any, sign: int) -> Values:
-        first = field(witness, "first_aoe", int)
-        layers = len(field(witness, "bias", list)[0])
+    @cached_property
+    def _choices(self) -> Choices:
+        return write_out(self._positions)
 
-        def table(key: str) -> Table:
-            rows = (vector(row, layers, sign, MISSING) for row in field(witness, key, list))
-            return dict(zip(self.positions, rows, strict=True))
+    def require_feasible_work(self) -> None:
+        extent = self._extent
+        seconds = extent.writing_seconds()
+        sweeping = EXACT if self._effort.exact else FLOATS
+        for witness in witnesses_of(self.certificate):
+            seconds += extent.witness_seconds(*layers_of(witness), sweeping)
+        if self._goal.until_delivery and self._scenario.joint_visibility is not None:
+            seconds += EXACT_TERM_SECONDS * extent.patterns**4  # The fractions grow as well.
+        self._effort.require_time(seconds, self.certificate)
+        extent.require_room()
 
-        slope = np.full(len(self.positions), MISSING)
-        if witness.get("slope") is not None:
-            slope = vector(witness["slope"], len(self.positions), sign, MISSING)
-        slopes = dict(zip(self.positions, slope, strict=True))
-        gain = None if witness.get("gain") is None else table("gain")
-        return Values(first, first + layers - 1, table("bias"), slopes, gain)
+    def floors(
+        self, weights: Mapping[str, Rational], witness: Field, policy: Field | None, sign: int
+    ) -> list[Floor]:
+        cost = weighted(self._costs, weights) * sign
+        choices = self._choices
+        values = read_values(witness, self._positions, sign)
+        inequalities = Inequalities(choices, self._plan(policy), cost, values)
+        if self._goal.until_delivery:
+            return [self._until_delivery(inequalities)]
+        floor = inequalities.average()
+        if values.short is not None:
+            self._confirm(inequalities, values.short)
+        return [floor]
+
+    def _plan(self, policy: Field | None) -> Plan | None:
+        if policy is None:
+            return None
+        if policy.place not in self._plans:
+            runs = read_runs(policy, len(self._positions))
+            self._plans[policy.place] = plan_of(runs, self._choices)
+        return self._plans[policy.place]
+
+    def _confirm(self, inequalities: Inequalities, short: Short) -> None:
+        """Sweep in the quickest arithmetic that can decide."""
+        layers = inequalities.values.first
+        is_brief = layers * self._extent.layer_seconds(EXACT) <= _BRIEF_SECONDS
+        for arithmetic in (EXACT,) if is_brief or self._effort.exact else LADDER:
+            seconds = layers * self._extent.layer_seconds(arithmetic)
+            self._effort.require_time(seconds, self.certificate)
+            if descend(inequalities, short, arithmetic):
+                if not arithmetic.is_exact and self.arithmetic != FLOATS.name:
+                    self.arithmetic = arithmetic.name
+                return
+        raise Refuted("the sweep does not reach the values stored for the resets")
+
+    def _starts(self) -> dict[int, Rational]:
+        """Positions with their chances. The empty memory's come first, one for each pattern."""
+        if not self._goal.until_delivery:
+            return {0: 1}
+        shares = long_run_shares(self._positions)
+        return {position: share for position, share in enumerate(shares) if share > 0}
+
+    def _until_delivery(self, inequalities: Inequalities) -> Floor:
+        totals = inequalities.totals()
+        mean = 0
+        for position, share in self._starts().items():
+            if totals[position] is MISSING:
+                raise Refuted(f"the witness has no value for {self._positions.name(position)}")
+            mean += share * totals[position]
+        if self._positions.rules.variant.instant:
+            mean -= inequalities.cost.per_slot  # The delivering swap takes no slot.
+        return Floor(mean, f"the start, such as {self._positions.name(0)}")
+
+    def require_endless(self, policy: Field | None) -> None:
+        cap = self._scenario.max_age
+        rises_for_ever = self._goal.cost.per_aoe > 0 and cap is None
+        if not (rises_for_ever or self._goal.until_delivery):
+            raise Refuted("only a delivery time, or an AoE with no cap, can be infinite")
+        plan = self._plan(policy)
+        layers = endless.top_of(plan, cap)
+        self._effort.require_time(self._extent.search_seconds(layers), self.certificate)
+        self._extent.require_room(layers)
+        starts = list(self._starts())
+        if endless.is_sure_to_deliver(self._choices, plan, starts, self._goal.until_delivery):
+            raise Refuted(
+                "the value is not infinite: from every state, a delivery can be made sure"
+            )
+
+    def caveats(self, slack: Mapping[str, Rational]) -> list[str]:
+        """A policy that never delivers keeps any limit on the fidelity, but only on paper."""
+        if slack.get("min_fidelity", math.inf) > 0:
+            return []  # With no deliveries, there would be nothing to spare.
+        ages = {delivery.age for delivery in self._choices.deliveries}
+        limit = self.certificate.budgets["min_fidelity"].number()
+        if ages and all(fidelity(self._scenario, age).upper < limit for age in ages):
+            raise Refuted("min_fidelity cannot be met: no pair is delivered with that fidelity")
+        return ["The policy is not shown to deliver. If it never does, min_fidelity says nothing."]

@@ -11,7 +11,9 @@ from aoecheck.models.mdp.general import GeneralModel
 from aoecheck.models.mdp.mdp_policy import MdpPolicy
 from aoecheck.models.objectives import AOE, ModelReward, Objective
 from aoecheck.models.problem import Problem
-from aoecheck.verification.proofs.certificate import certificate_text
+from aoecheck.verification.checker.model_subject import ModelAtHand, ModelFinder
+from aoecheck.verification.checker.work import model_seconds
+from aoecheck.verification.proofs.certificate import ModelEncoder, certificate_text, witnesses_in
 from aoecheck.verification.proofs.general_proof import prove_mdp
 from aoecheck.verification.proofs.proof import Proof
 from aoecheck.verification.proofs.prover import Preferences, Prover
@@ -70,19 +72,14 @@ class ModelProver(Prover):
             valuation = mdp.valuation(state)
             starts.append({"state": valuation, "lower": bounds.lower, "upper": bounds.upper})
         subject: dict[str, Any] = {"model": self.model.identity, "initial_states": starts}
-        return partial(certificate_text, claim, subject, proof, self.tolerance)
+        return partial(certificate_text, claim, subject, proof, self.tolerance, ModelEncoder())
 
-    def checking_work(self, proof: Proof) -> int:
-        return 10 * len(self.model.mdp.transitions.indices)
+    def checking_seconds(self, proof: Proof) -> float:
+        witnesses = sum(1 for _ in witnesses_in(proof))
+        return model_seconds(len(self.model.mdp.transitions.indices), witnesses)
 
-    def recheck(self, certificate: str) -> None:
-        from aoecheck.models.budgets import budgets_from_record
-        from aoecheck.verification.checker import reading
-        from aoecheck.verification.checker.model_subject import ModelSubject
-
-        record = reading.parse(certificate)
-        budgets = budgets_from_record(record["budgets"])
-        reading.check(record, lambda _: ModelSubject(self.model, budgets))
+    def _model_finder(self) -> ModelFinder:
+        return lambda stored: ModelAtHand.built(self.model)
 
     def problem(self, proof: Proof) -> Problem:
         from aoecheck.verification.proofs.flat_problems import model_problem

@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from aoecheck.models.budgets import Budget
 from aoecheck.models.mdp.mdp_policy import MdpPolicy
@@ -14,8 +14,13 @@ from aoecheck.models.policy import Policy
 from aoecheck.models.problem import Problem
 from aoecheck.models.repeater.kernel import Kernel, build_kernel
 from aoecheck.models.repeater.scenario import Scenario
+from aoecheck.verification.checker.checking import check_certificate
+from aoecheck.verification.checker.verdicts import Refuted
 from aoecheck.verification.metrics import Metrics
 from aoecheck.verification.proofs.proof import Proof
+
+if TYPE_CHECKING:
+    from aoecheck.verification.checker.model_subject import ModelFinder
 
 
 @dataclass(frozen=True)
@@ -52,12 +57,17 @@ class Prover(ABC):
         """The call that writes it. `claim` is "optimum", "policy" or "infeasible"."""
 
     @abstractmethod
-    def checking_work(self, proof: Proof) -> int:
-        """About how many exact operations the checker needs."""
+    def checking_seconds(self, proof: Proof) -> float:
+        """About how long the checker takes for its certificate."""
 
-    @abstractmethod
     def recheck(self, certificate: str) -> None:
         """Put a certificate through the checker. Raises `Refuted` if it fails."""
+        finding = check_certificate(certificate, self._model_finder(), patient=True)
+        if finding.verdict == "refuted":
+            raise Refuted(finding.problem)
+
+    def _model_finder(self) -> "ModelFinder | None":
+        return None
 
     # For the cross-check, which writes out every transition.
 

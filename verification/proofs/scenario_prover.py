@@ -30,6 +30,7 @@ from aoecheck.verification.proofs.general_proof import POLICY_ITERATION
 from aoecheck.verification.proofs.proof import Proof
 from aoecheck.verification.proofs.prover import RepeaterProver
 from aoecheck.verification.proofs.renewal_proof import RenewalProver, prove_by_renewal
+from aoecheck.verification.proofs.scenario_encoder import ScenarioEncoder
 
 # The flat MDP is a second try after the renewal solver only while it is this small.
 _RETRY_TRANSITIONS = 5_000_000
@@ -187,16 +188,11 @@ class ScenarioProver(RepeaterProver):
 
     def certificate(self, proof: Proof, claim: str) -> Callable[[], str]:
         subject = {"scenario": self.scenario, "objective": proof.objective.name}
-        return partial(certificate_text, claim, subject, proof, self.tolerance, self.kernel)
+        encoder = ScenarioEncoder(self.kernel, proof)
+        return partial(certificate_text, claim, subject, proof, self.tolerance, encoder)
 
-    def checking_work(self, proof: Proof) -> int:
-        return estimate(self.scenario).flat_transitions(proof.top) // 3
-
-    def recheck(self, certificate: str) -> None:
-        from aoecheck.verification.checker import reading
-        from aoecheck.verification.checker.scenario_subject import ScenarioSubject
-
-        reading.check(reading.parse(certificate), ScenarioSubject)
+    def checking_seconds(self, proof: Proof) -> float:
+        return ScenarioEncoder(self.kernel, proof).checking_seconds()
 
     def obstacle(self, proof: Proof, seconds: float) -> str | None:
         from aoecheck.verification.proofs.flat_problems import is_stiff
