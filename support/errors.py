@@ -27,3 +27,10 @@ def excerpt(value: object, length: int = 40) -> str:
     """A user's value, quoted and cut short enough for a message."""
     text = repr(value) if isinstance(value, str) else str(value)
     return text if len(text) <= length else text[: length - 3] + "..."
+
+
+def listing(names: Iterable[str], most: int = 6) -> str:
+    """The first few names, and how many more there are."""
+    listed = list(names)
+    shown = ", ".join(name[:80] for name in listed[:most])
+    return shown if len(listed) <= most else f"{shown} and {len(listed) - most:,} more"

@@ -4,11 +4,11 @@ import codecs
 import os
 import shutil
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from aoecheck.support.errors import InputError
+from aoecheck.support.errors import InputError, excerpt
 
 PathLike = str | os.PathLike[str]
 MEGABYTE = 2**20
@@ -21,6 +21,19 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+
+
+def as_paths(paths: PathLike | Iterable[PathLike] | None) -> list[PathLike]:
+    """A parameter that takes one path, several or none."""
+    if paths is None:
+        return []
+    listed = [paths] if isinstance(paths, str) or not isinstance(paths, Iterable) else list(paths)
+    for path in listed:
+        if not isinstance(path, str | os.PathLike):
+            raise InputError(
+                f"{excerpt(path)} is not a path. Give a file's name, or a list of them."
+            )
+    return listed
 
 
 def read_bytes(path: PathLike, max_megabytes: int) -> bytes:
@@ -57,9 +70,8 @@ def decoded(data: bytes, path: PathLike) -> str:
     return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
 
 
-def is_unicode(path: PathLike, max_megabytes: int) -> bool:
-    """If not, `read_text` has to guess at every letter beyond ASCII."""
-    data = read_bytes(path, max_megabytes)
+def is_unicode(data: bytes) -> bool:
+    """If not, `decoded` has to guess at every letter beyond ASCII."""
     try:
         data.decode(_encoding(data))
     except UnicodeDecodeError:

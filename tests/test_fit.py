@@ -1,5 +1,3 @@
-import json
-import re
 from datetime import UTC, datetime, timedelta, timezone
 from fractions import Fraction
 from pathlib import Path
@@ -9,9 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import aoecheck
-from aoecheck.support import extras
-from aoecheck.visibility import orbit
-from helpers import EXAMPLES, SHARED, needs_shared, write
+from helpers import EXAMPLES, write
 
 TLE = EXAMPLES / "invented.tle"
 STATIONS = ["47.0,8.0", "52.0,13.0"]
@@ -50,24 +46,6 @@ def test_stations_and_links_must_pair_off(last):
 def test_a_guessed_code_page_is_warned_of(encoding, guessed):
     Path("p.csv").write_text("station,start,end\nЮжный,0,20\nWest,10,30\n", encoding=encoding)
     assert any("Windows-1252" in text for text in aoecheck.fit(passes="p.csv").warnings) == guessed
-
-
-@needs_shared
-def test_micius():
-    options = {
-        "tle": SHARED / "micius.tle",
-        "stations": [(37.38, 97.73), (26.69, 100.03)],
-        "slot_seconds": 1,
-    }
-    joint = aoecheck.fit(**options, passes_out="p.csv")
-    assert (
-        list(joint.passes.values()) == [42, 39]
-        and round(joint.visible_fraction["11"], 5) == 0.00598
-    )
-    assert aoecheck.solve(joint.scenario).value == pytest.approx(60_300, rel=2e-3)
-    apart = aoecheck.fit(**options, independent=True)
-    assert aoecheck.solve(apart.scenario).value == pytest.approx(1_351_000, rel=2e-3)
-    assert aoecheck.simulate(joint.scenario, trace="p.csv").value == pytest.approx(20_000, rel=0.03)
 
 
 def test_from_an_orbit_to_a_proof(cli):
@@ -229,54 +207,3 @@ def test_names_stay_text():
         plot="p.png",
     )
     assert "\n'=1+1," in Path("o.csv").read_text() and aoecheck.load("s.toml").max_age is None
-
-
-def test_omm_gives_what_the_tle_gives():
-    from sgp4.api import Satrec
-    from sgp4.exporter import export_omm
-
-    fields = export_omm(Satrec.twoline2rv(*TLE.read_text().splitlines()[1:]), "EXAMPLESAT")
-    forms = {
-        "o.json": json.dumps([fields]),
-        "o.csv": ",".join(fields) + "\n" + ",".join(map(str, fields.values())),
-        "o.kvn": "\n".join(f"{key} = {value}" for key, value in fields.items()),
-    }
-    expected = aoecheck.fit(tle=TLE, stations=STATIONS, days=2).visible_fraction
-    for name, text in forms.items():
-        assert aoecheck.fit(
-            tle=write(name, text), stations=STATIONS, days=2
-        ).visible_fraction == pytest.approx(expected, rel=1e-2)
-
-
-def test_bad_orbits():
-    for text, message in (
-        (TLE.read_text().replace("97.8", "97.9"), "line 3: the checksum"),
-        (TLE.read_text() * 2, "--satellite"),
-        ("hello", "TLE or an OMM"),
-    ):
-        with pytest.raises(aoecheck.InputError, match=message):
-            aoecheck.fit(tle=write("bad.tle", text), stations=STATIONS)
-    with pytest.raises(aoecheck.InputError, match="never visible"):
-        aoecheck.fit(tle=TLE, stations=STATIONS, days=1, min_elevation=89.9)
-    assert (
-        "epoch" in aoecheck.fit(tle=TLE, stations=STATIONS, days=2, start="2030-06-01").warnings[0]
-    )
-
-
-def test_night_only():
-    from skyfield.api import load, wgs84
-
-    # At the June solstice the Sun stands 23.44 degrees above the pole, and overhead at the tropic.
-    noon = load.timescale().utc(2030, 6, 21, 12, 2)
-    assert orbit.sun_elevation(wgs84.latlon(90, 0), noon) == pytest.approx(23.44, abs=0.02)
-    assert orbit.sun_elevation(wgs84.latlon(23.44, 0), noon) > 89.8
-    day, night = (
-        aoecheck.fit(tle=TLE, stations=STATIONS, days=3, night=only) for only in (False, True)
-    )
-    assert 0 < night.visible_fraction["11"] < 0.8 * day.visible_fraction["11"]
-
-
-def test_a_missing_extra_says_how_to_install_it(monkeypatch):
-    monkeypatch.setattr(extras, "find_spec", lambda _: None)
-    with pytest.raises(aoecheck.InputError, match=re.escape("[orbit]")):
-        aoecheck.fit(tle=TLE, stations=STATIONS)

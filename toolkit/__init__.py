@@ -32,7 +32,7 @@ if TYPE_CHECKING:
     from aoecheck.support.errors import AoecheckError, InputError, SolverError
     from aoecheck.verification.results import Solution, Verification
     from aoecheck.verification.structure import Structure
-    from aoecheck.visibility.markov_fit import Fit
+    from aoecheck.visibility.fit_result import Fit
 
 # Names are imported on first use, so that `--help` and `check` load no solver.
 _HOMES = {
@@ -53,7 +53,7 @@ _HOMES = {
     "models.repeater.scenario": ("Scenario",),
     "support.errors": ("AoecheckError", "InputError", "SolverError"),
     "studies.explanation": ("Explanation",),
-    "visibility.markov_fit": ("Fit",),
+    "visibility.fit_result": ("Fit",),
     "studies.frontier": ("Frontier",),
     "studies.grading.evaluation": ("Evaluation",),
     "studies.paper.reproduction": ("Reproduction",),

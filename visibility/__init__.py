@@ -1,1 +1,1 @@
-"""Visibility from data: orbits, pass lists and traces."""
+"""Visibility from data: orbits, pass lists and traces, and the scenarios fitted to them."""

@@ -4,111 +4,153 @@ import functools
 import itertools
 import math
 import unicodedata
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import UTC, datetime, timedelta
 from fractions import Fraction
+from typing import NamedTuple, Self
+
+import numpy as np
+from numpy.typing import NDArray
 
 from aoecheck.models.repeater.naming import Pattern
-from aoecheck.models.repeater.scenario import MOST_LINKS
-from aoecheck.support.errors import InputError, excerpt, suggestion
+from aoecheck.support.errors import InputError, excerpt
 
+Floats = NDArray[np.float64]
 Interval = tuple[Fraction, Fraction]
+Sightings = Mapping[str, Sequence[Interval]]  # by station, in the order of the links
+Runs = Sequence[tuple[Pattern, int]]  # each pattern, with the slots that it lasts
 UNIX_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+DAY_SECONDS = 86_400
 
 
-def station_key(name: str) -> str:
+class Turn(NamedTuple):
+    """From `start` until the next turn, this satellite of a constellation serves."""
+
+    start: Fraction
+    satellite: str
+
+
+class Spell(NamedTuple):
+    """Slots in which neither the visible links nor the satellite change."""
+
+    first_slot: int
+    slots: int
+    pattern: Pattern
+    satellite: str | None
+
+
+@dataclass(frozen=True)
+class Passes:
+    """Each link's passes, in the order of the links, within the window that was observed.
+
+    Times are in seconds: since 1970 in UTC if `dated`, and otherwise since the user's own zero.
+    """
+
+    stations: Sightings
+    window: Interval
+    dated: bool
+    turns: Sequence[Turn] = ()  # none with a single satellite
+    is_window_known: bool = True  # If not, it runs from the first pass to the last.
+    warnings: tuple[str, ...] = ()
+
+    def time_text(self, seconds: Fraction) -> str:
+        if self.dated:
+            return date_text(seconds)
+        return repr(float(seconds)).removesuffix(".0")
+
+    def shared(self) -> Sequence[Interval]:
+        """When all stations are visible at once."""
+        return functools.reduce(overlap, self.stations.values())
+
+    def warned(self, *warnings: str) -> Self:
+        return replace(self, warnings=(*self.warnings, *warnings))
+
+    def runs(self, slot_seconds: Fraction) -> Runs:
+        """The patterns in order. A slot is visible if its start is in a pass."""
+        spells = self.spells(slot_seconds, sampled_at=Fraction(0))
+        return joined((spell.pattern, spell.slots) for spell in spells)
+
+    def spells(self, slot_seconds: Fraction, sampled_at: Fraction) -> list[Spell]:
+        """The whole window in slots, each as it is the share `sampled_at` of the way through."""
+        first, last = self.window
+
+        def slot_of(seconds: Fraction) -> int:
+            elapsed = min(max(seconds, first), last) - first
+            return math.ceil(elapsed / slot_seconds - sampled_at)
+
+        changes: dict[int, Counter[int]] = defaultdict(Counter)
+        for link, (name, intervals) in enumerate(self.stations.items()):
+            spans = [(slot_of(start), slot_of(end)) for start, end in intervals]
+            if not any(start < end for start, end in spans):
+                raise InputError(
+                    f"the station {excerpt(name)} is never visible for a slot, so nothing can be "
+                    "fitted. Observe for longer, lower the least elevation, or use shorter slots."
+                )
+            for start, end in spans:
+                changes[start][link] += 1
+                changes[end][link] -= 1
+        takeovers = {slot_of(turn.start): turn.satellite for turn in self.turns}
+        open_passes: Counter[int] = Counter()
+        satellite = None
+        spells = []
+        for now, then in itertools.pairwise(sorted({0, slot_of(last), *changes, *takeovers})):
+            open_passes.update(changes[now])
+            satellite = takeovers.get(now, satellite)
+            pattern = tuple(int(open_passes[link] > 0) for link in range(len(self.stations)))
+            spells.append(Spell(now, then - now, pattern, satellite))
+        return spells
+
+
+def name_key(name: str) -> str:
     """The same for spellings that differ in case, accents, spacing or punctuation."""
     letters = unicodedata.normalize("NFKD", name).casefold()
     return "".join(filter(str.isalnum, letters)) or name
 
 
+def clean_name(text: str) -> str:
+    """On one line, with nothing that a terminal would act on."""
+    return " ".join("".join(sign if sign.isprintable() else " " for sign in text).split())
+
+
+def date_text(seconds: Fraction) -> str:
+    moment = UNIX_EPOCH + timedelta(microseconds=round(seconds * 10**6))
+    return moment.isoformat(timespec="milliseconds").replace("+00:00", "Z")
+
+
 def merged(intervals: Iterable[Interval]) -> list[Interval]:
+    """In order, with those that touch made one, and the empty ones left out."""
     result: list[Interval] = []
     for start, end in sorted(intervals):
         if result and start <= result[-1][1]:
-            result[-1] = (result[-1][0], max(result[-1][1], end))
+            earlier_start, earlier_end = result.pop()
+            result.append((earlier_start, max(earlier_end, end)))
         elif start < end:
             result.append((start, end))
     return result
 
 
 def overlap(first: Sequence[Interval], second: Sequence[Interval]) -> Sequence[Interval]:
-    found, other = [], 0
-    for start, end in first:
-        while other < len(second) and second[other][1] <= start:
-            other += 1
-        for begins, ends in second[other:]:
-            if begins >= end:
-                break
-            found.append((max(start, begins), min(end, ends)))
+    """What two ordered lists of intervals have in common."""
+    found = []
+    in_first = 0
+    in_second = 0
+    while in_first < len(first) and in_second < len(second):
+        first_start, first_end = first[in_first]
+        second_start, second_end = second[in_second]
+        start = max(first_start, second_start)
+        end = min(first_end, second_end)
+        if start < end:
+            found.append((start, end))
+        if first_end == end:
+            in_first += 1
+        else:
+            in_second += 1
     return found
 
 
-@dataclass(frozen=True)
-class Passes:
-    """Each link's passes, in the order of the links, within the window that was observed.
-    Times are in seconds: since 1970 in UTC if `dated`, and otherwise since the user's own zero."""
-
-    stations: Mapping[str, Sequence[Interval]]
-    window: Interval
-    dated: bool
-
-    def time_text(self, seconds: Fraction) -> str:
-        if not self.dated:
-            return repr(float(seconds)).removesuffix(".0")
-        moment = UNIX_EPOCH + timedelta(microseconds=round(seconds * 10**6))
-        return moment.isoformat(timespec="milliseconds").replace("+00:00", "Z")
-
-    def shared(self) -> Sequence[Interval]:
-        return functools.reduce(overlap, self.stations.values())
-
-    def in_order(self, names: Sequence[str] | None) -> "Passes":
-        """Only these stations, in this order; or with None all of them."""
-        known = {station_key(name): name for name in self.stations}
-        for name in names or ():
-            if station_key(name) not in known:
-                raise InputError(
-                    f"the station {excerpt(name)} is never visible: it has no pass. "
-                    + suggestion(name, known.values())
-                )
-        chosen = [known[station_key(name)] for name in names] if names else list(self.stations)
-        if not 2 <= len(set(chosen)) == len(chosen) <= MOST_LINKS:
-            raise InputError(
-                f"found the station(s) {excerpt(', '.join(chosen), 100)}, but each of 2 to "
-                f"{MOST_LINKS} links needs its own. One with no pass is never visible, and cannot "
-                "be fitted. Add its passes, or pick stations with `stations`."
-            )
-        return Passes({name: self.stations[name] for name in chosen}, self.window, self.dated)
-
-    def runs(self, slot_seconds: Fraction) -> list[tuple[Pattern, int]]:
-        """Patterns with the slots that each lasts. A slot is visible if its start is in a pass."""
-        first, last = self.window
-
-        def slot(seconds: Fraction) -> int:
-            return math.ceil((min(max(seconds, first), last) - first) / slot_seconds)
-
-        changes: dict[int, Counter[int]] = {0: Counter(), slot(last): Counter()}
-        for link, (name, intervals) in enumerate(self.stations.items()):
-            if not any(slot(start) < slot(end) for start, end in intervals):
-                raise InputError(
-                    f"the station {excerpt(name)} is never visible for a slot, so nothing can be "
-                    "fitted. Observe for longer, lower the least elevation, or use shorter slots."
-                )
-            for start, end in intervals:
-                changes.setdefault(slot(start), Counter())[link] += 1
-                changes.setdefault(slot(end), Counter())[link] -= 1
-        open_passes: Counter[int] = Counter()
-        runs = []
-        for now, then in itertools.pairwise(sorted(changes)):
-            open_passes.update(changes[now])
-            runs.append(
-                (tuple(int(open_passes[i] > 0) for i in range(len(self.stations))), then - now)
-            )
-        return joined(runs)
-
-
-def joined(runs: Iterable[tuple[Pattern, int]]) -> list[tuple[Pattern, int]]:
+def joined(runs: Iterable[tuple[Pattern, int]]) -> Runs:
+    """With neighbours of one pattern made one run."""
     groups = itertools.groupby(runs, key=lambda run: run[0])
-    return [(pattern, sum(length for _, length in group)) for pattern, group in groups]
+    return [(pattern, sum(slots for _, slots in group)) for pattern, group in groups]

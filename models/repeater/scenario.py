@@ -4,7 +4,7 @@ import os
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from fractions import Fraction
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 from aoecheck.models.repeater.key_values import (
     MOST_LINKS,
@@ -72,6 +72,8 @@ class Scenario:
     noise: str
     link_fidelity: tuple[Fraction, ...]
     schedule: Schedule | None
+    # The slot that the sky was made for, once `replace` has changed `slot_seconds`. Not a key.
+    _fitted_slot: ClassVar[Fraction | None] = None
 
     def __init__(
         self,
@@ -174,6 +176,13 @@ class Scenario:
             )
         if self.noise == "werner" and not has_fidelity:
             notes.append("with no coherence_time, held pairs never decay.")
+        if self._fitted_slot and self.slot_seconds not in (None, self._fitted_slot):
+            sky = "visibility" if self.schedule is None else "schedule"
+            notes.append(
+                f"Changing slot_seconds only relabels the answer: the {sky} is still that of "
+                f"slots of {float(self._fitted_slot):g} s, so what is shown in seconds is wrong. "
+                "The scenario must be refitted: run fit again with the new length of a slot."
+            )
         return tuple(notes)
 
     @classmethod
@@ -209,13 +218,18 @@ class Scenario:
     def replace(self, **changes: Any) -> Self:
         """A copy with some keys changed. A visibility or a schedule replaces the one it had.
 
+        Its sky is counted in slots, so a new `slot_seconds` alone adds a warning to every result.
+
         Args:
             **changes: keys with their new values. None gives a key its default.
         """
         values = self._settings()
         if any(changes.get(key) is not None for key in _VISIBILITY_KEYS):
             values = {key: value for key, value in values.items() if key not in _VISIBILITY_KEYS}
-        return self.from_dict(values | changes)
+            return self.from_dict(values | changes)
+        changed = self.from_dict(values | changes)
+        object.__setattr__(changed, "_fitted_slot", self._fitted_slot or self.slot_seconds)
+        return changed
 
     def __repr__(self) -> str:
         return f"Scenario({', '.join(f'{k}={v!r}' for k, v in self._settings().items())})"

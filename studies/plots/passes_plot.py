@@ -11,7 +11,7 @@ from aoecheck.studies.plots.scales import time_scale
 from aoecheck.visibility.timeline import Passes
 
 if TYPE_CHECKING:
-    from aoecheck.visibility.markov_fit import Fit
+    from aoecheck.visibility.fit_result import Fit
 
 _BAR_HEIGHT = 0.7
 

@@ -1,6 +1,6 @@
 """`simulate`."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from fractions import Fraction
 
@@ -21,13 +21,13 @@ from aoecheck.models.repeater.baselines import Baseline
 from aoecheck.models.repeater.key_values import MOST_LINKS
 from aoecheck.models.repeater.policy_table import PolicyTable
 from aoecheck.models.repeater.scenario import Scenario
-from aoecheck.models.repeater.schedule import Schedule, Stretch
+from aoecheck.models.repeater.schedule import Schedule
 from aoecheck.studies.simulation.callers import PolicyFunction
 from aoecheck.studies.simulation.estimates import Simulation
 from aoecheck.studies.simulation.experiment import LEAST_SLOTS, is_quick_to_prove, play
 from aoecheck.support.decimals import whole_number
-from aoecheck.support.errors import AoecheckError, InputError
-from aoecheck.support.files import PathLike
+from aoecheck.support.errors import AoecheckError, InputError, listing
+from aoecheck.support.files import PathLike, as_paths
 from aoecheck.support.limits import memory_limit
 from aoecheck.verification.proofs.prover import RepeaterProver
 from aoecheck.verification.solve import prover_for
@@ -43,7 +43,7 @@ def simulate(
     seed: int = 0,
     tau: int = defaults.TAU,
     steady_aoe: int | None = None,
-    trace: PathLike | None = None,
+    trace: PathLike | Iterable[PathLike] | None = None,
     stations: Sequence[str] | None = None,
     date_order: str | None = None,
     timezone: str | None = None,
@@ -65,8 +65,8 @@ def simulate(
         seed: of the random numbers. With one seed, all policies meet the same luck.
         tau: the oldest age, in slots, at which `wur`, `wur-idle` and `nested` keep a pair.
         steady_aoe: the highest AoE, in slots, that a function is shown; by default it sees all.
-        trace: the path of a pass list, or of a row of 0 and 1 per slot, to replay in place of the
-            scenario's visibility.
+        trace: one path or several, to replay in place of the scenario's visibility: pass lists as
+            `fit` reads them, or one table with a row of 0 and 1 per slot.
         stations: the pass list's stations, in the order of the links.
         date_order: `dmy`, `mdy` or `ymd`, for the pass list's dates.
         timezone: of the pass list's times that name none; by default UTC.
@@ -76,17 +76,18 @@ def simulate(
         plot: a path at which to draw a stretch of the run.
         max_memory: in GB; by default half of what is available.
     """
-    require_outputs(plots=[plot], inputs=(scenario, policy_file(policy), trace))
+    traces = as_paths(trace or None)
+    require_outputs(plots=[plot], inputs=(scenario, policy_file(policy), *traces))
     subject = resolve_scenario(scenario, "simulate")
     aim = objective_named(objective, subject)
     seed = whole_number(seed, "`seed`", 0)
     length = None if slots is None else whole_number(slots, "`slots`", LEAST_SLOTS)
     passes = None
     doubts: list[str] = []
-    if trace:
+    if traces:
         _require_replayable(subject, aim, length)
         times = TimeFormat(date_order, timezone, time_unit)
-        passes, doubts = _read_trace(trace, subject, times, stations)
+        passes, doubts = _read_trace(traces, subject, times, stations)
     rule = as_rule(policy, tau, steady_aoe)
     require_function([rule], steady_aoe)
     with memory_limit(max_memory):
@@ -160,24 +161,21 @@ def _require_replayable(scenario: Scenario, objective: Objective, slots: int | N
 
 
 def _read_trace(
-    trace: PathLike, scenario: Scenario, times: TimeFormat, stations: Sequence[str] | None
+    paths: Sequence[PathLike], scenario: Scenario, times: TimeFormat, stations: Sequence[str] | None
 ) -> tuple[Schedule, list[str]]:
     """The trace as a timetable, and warnings."""
-    from aoecheck.api.fit_api import read_pass_source
-    from aoecheck.visibility.pass_file import is_pass_list
+    from aoecheck.visibility.timeline_files import read_timeline
+    from aoecheck.visibility.timetable import schedule_of
 
-    is_list = is_pass_list(trace)
-    if is_list and scenario.slot_seconds is None:
-        raise InputError(f"{trace}: a pass list needs the slot's length. Add `slot_seconds=S`.")
-    slot = scenario.slot_seconds or Fraction(1)
-    found, doubts = read_pass_source(trace, is_list, slot, times, stations)
+    found = read_timeline(paths, scenario.slot_seconds, times, stations)
     if len(found.stations) != scenario.links:
         raise InputError(
-            f"{trace}: {len(found.stations)} stations for {scenario.links} links. Pick one per "
-            "link with `stations`."
+            f"{listing(map(str, paths))}: {len(found.stations)} stations for {scenario.links} "
+            "links. Pick one per link with `stations`."
         )
-    stretches = (Stretch(slots, pattern) for pattern, slots in found.runs(slot))
-    return Schedule(tuple(stretches)), doubts
+    slot = scenario.slot_seconds or Fraction(1)
+    spells = found.spells(slot, sampled_at=Fraction(0))
+    return schedule_of(spells, slot, success=None), list(found.warnings)
 
 
 def _require_known_patterns(policy: PolicyTable, passes: Schedule) -> None:

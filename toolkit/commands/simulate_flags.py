@@ -27,8 +27,8 @@ def simulate(
     ] = None,
     plot: o.Plot = None,
     trace: Annotated[
-        Path | None,
-        Option(metavar="FILE", help="Replay a pass list, or a row of 0 and 1 per slot."),
+        list[Path] | None,
+        Option(metavar="FILE", help="Replay pass lists (repeat it), or a row of 0 and 1 per slot."),
     ] = None,
     stations: o.StationNames = None,
     date_order: o.DateOrder = None,

@@ -1,0 +1,189 @@
+"""From passes to a scenario, as a schedule or as a Markov chain, and to its file."""
+
+import itertools
+import math
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass
+from fractions import Fraction
+from pathlib import Path
+
+from aoecheck.models.repeater.scenario import Scenario
+from aoecheck.models.repeater.scenario_file import scenario_text
+from aoecheck.models.repeater.schedule import Schedule
+from aoecheck.models.repeater.schedule_file import write_schedule
+from aoecheck.support.errors import InputError
+from aoecheck.support.files import PathLike, atomic_path
+from aoecheck.visibility.constellation import SATELLITE_RULE
+from aoecheck.visibility.fit_result import Fit
+from aoecheck.visibility.timeline import Passes, Runs, joined
+from aoecheck.visibility.timetable import Success, schedule_of, slot_spells
+from aoecheck.visibility.transition_counts import independent_chains, joint_chain
+
+_DEFAULTS = {"p_link": 0.3, "p_swap": 0.8, "cutoff": 5}
+_FITTED_KEYS = {"visibility", "joint_visibility", "schedule", "slot_seconds"}
+_FEW_VISITS = 30
+_LEAST_ROUND_TRIP_SECONDS = 0.003  # to a low satellite overhead
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """What to make of the passes."""
+
+    slot_seconds: Fraction
+    settings: Mapping[str, object]  # the scenario's other keys
+    as_schedule: bool
+    independent: bool
+
+    def __post_init__(self) -> None:
+        if fixed := _FITTED_KEYS & set(self.settings):
+            raise InputError(
+                f"`settings` {min(fixed)}: comes from the data and `slot_seconds`. Leave it out."
+            )
+        if self.as_schedule and self.independent:
+            raise InputError("`independent` is for a Markov fit, not for `schedule`. Keep one.")
+
+
+def fit_scenario(
+    passes: Passes, recipe: Recipe, success: Success | None = None, round_trip: float | None = None
+) -> Fit:
+    """An orbit also gives the links' `success`, and the longest `round_trip` in seconds."""
+    schedule = None
+    sky: dict[str, object]
+    if recipe.as_schedule:
+        spells = slot_spells(passes, recipe.slot_seconds)
+        runs = joined((spell.pattern, spell.slots) for spell in spells)
+        schedule = schedule_of(spells, recipe.slot_seconds, success)
+        sky = {"schedule": schedule}
+    else:
+        runs = passes.runs(recipe.slot_seconds)
+        if recipe.independent:
+            sky = {"visibility": independent_chains(runs)}
+        else:
+            sky = {"joint_visibility": joint_chain(runs)}
+    # With losses the entries are the whole chance of success.
+    given = {"p_link": 1, **recipe.settings} if success else recipe.settings
+    defaults = tuple(key for key in _DEFAULTS if key not in given)
+    scenario = Scenario.from_dict(
+        {**_DEFAULTS, **given, **sky, "slot_seconds": recipe.slot_seconds}
+    )
+    slots, visits = _tallies(runs, scenario.links)
+    warnings = [
+        *passes.warnings,
+        *_data_warnings(passes, visits["1" * scenario.links], recipe.as_schedule),
+        *_slot_warnings(float(recipe.slot_seconds), round_trip),
+        *_default_warnings(defaults),
+    ]
+    owners = schedule.owners if schedule else tuple(turn.satellite for turn in passes.turns)
+    first, last = passes.window
+    return Fit(
+        scenario=scenario,
+        stations=tuple(passes.stations),
+        passes={name: len(intervals) for name, intervals in passes.stations.items()},
+        visible_fraction={pattern: count / slots.total() for pattern, count in slots.items()},
+        visits=dict(visits),
+        slots=slots.total(),
+        start=passes.time_text(first),
+        end=passes.time_text(last),
+        defaults=defaults,
+        warnings=tuple(warnings),
+        success=_success_ranges(passes, schedule) if schedule and success else None,
+        round_trip_seconds=round_trip,
+        satellites=tuple(sorted(set(filter(None, owners)))),
+        handovers=sum(now != then for now, then in itertools.pairwise(owners + owners[:1])),
+        satellite_rule=SATELLITE_RULE if passes.turns else None,
+        _passes=passes,
+    )
+
+
+def schedule_path(scenario_path: PathLike) -> Path:
+    """Not plain NAME.csv, which could well be the user's pass list or policy."""
+    path = Path(scenario_path)
+    return path.parent / f"{path.stem}-schedule.csv"
+
+
+def write_scenario(path: PathLike, fit: Fit) -> None:
+    """The scenario's file, and beside it any schedule."""
+    origin = f"fitted to {fit.slots} slots, with the links in the order {list(fit.stations)!a}"
+    remarks = dict.fromkeys(fit.defaults, "a default, not fitted: set your own")
+    remarks |= dict.fromkeys(("visibility", "joint_visibility", "schedule"), origin)
+    remarks["slot_seconds"] = "fit again to change it"
+    if fit.success:
+        remarks["p_link"] = "multiplies the schedule's entries, which hold the losses"
+    text = scenario_text(fit.scenario, remarks, schedule_path(path).name)
+    if fit.satellite_rule:
+        text = f"# {fit.satellite_rule}\n# A proof is for this choice of satellite.\n{text}"
+    # The scenario replaces an older one only once its schedule is in place.
+    with atomic_path(path) as scratch:
+        scratch.write_text(text, encoding="utf-8", newline="")
+        if fit.scenario.schedule:
+            write_schedule(schedule_path(path), fit.scenario.schedule)
+
+
+def _tallies(runs: Runs, links: int) -> tuple[Counter[str], Counter[str]]:
+    """By every pattern, in order: its slots, and its visits."""
+    patterns = ["".join(bits) for bits in itertools.product("01", repeat=links)]
+    slots = Counter(dict.fromkeys(patterns, 0))
+    visits = slots.copy()
+    for pattern, length in runs:
+        name = "".join(map(str, pattern))
+        slots[name] += length
+        visits[name] += 1
+    return slots, visits
+
+
+def _success_ranges(passes: Passes, schedule: Schedule) -> dict[str, tuple[float, float]]:
+    ranges = {}
+    for link, station in enumerate(passes.stations):
+        entries = [float(row.entries[link]) for row in schedule.stretches if row.entries[link]]
+        ranges[station] = (min(entries, default=0.0), max(entries, default=0.0))
+    return ranges
+
+
+def _data_warnings(passes: Passes, together: int, as_schedule: bool) -> list[str]:
+    warnings = []
+    if not together:
+        warnings.append(
+            "The stations are never all visible at once, so deliveries will be rare or impossible."
+        )
+    elif together < _FEW_VISITS and as_schedule:
+        warnings.append(
+            f"All stations are visible together only {together} time(s). A proof is about this "
+            "span played as a loop, which may not be typical of longer ones."
+        )
+    elif together < _FEW_VISITS:
+        warnings.append(
+            f"The data is thin: all stations are visible together only {together} time(s), so the "
+            f"AoE is uncertain by roughly {1 / math.sqrt(together):.0%}. Observe for longer."
+        )
+    if as_schedule and not passes.is_window_known:
+        warnings.append(
+            "The list does not say what span was observed, so the loop goes from the last pass "
+            "straight to the first, and one outage is missing. Add a row for the station "
+            "(window), with the span's start and end."
+        )
+    if passes.turns and not as_schedule:
+        warnings.append(
+            "A Markov fit ignores that a handover loses what is held. `schedule` counts that."
+        )
+    return warnings
+
+
+def _slot_warnings(slot_seconds: float, round_trip: float | None) -> list[str]:
+    needed = round_trip or _LEAST_ROUND_TRIP_SECONDS
+    if slot_seconds >= needed:
+        return []
+    reach = "the furthest point of a pass" if round_trip else "even a low satellite overhead"
+    enough = math.ceil(1e4 * needed) / 1e4
+    return [
+        f"A slot of {1000 * slot_seconds:.3g} ms is shorter than the round trip of light to "
+        f"{reach}, {1000 * needed:.3g} ms. The outcome of a request could not be known by the "
+        f"next slot, so the results are too good. Use `slot_seconds={enough:g}` or more."
+    ]
+
+
+def _default_warnings(defaults: tuple[str, ...]) -> list[str]:
+    if not defaults:
+        return []
+    listed = ", ".join(f"{key} = {_DEFAULTS[key]}" for key in defaults)
+    return [f"Defaults were written for {listed}. Give your own with `settings`."]

@@ -1,0 +1,1 @@
+"""From orbital elements to passes. Needs the `orbit` extra, and no network."""

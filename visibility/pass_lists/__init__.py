@@ -1,0 +1,1 @@
+"""Lists of passes, as people and mission tools write them."""

@@ -1,0 +1,124 @@
+"""What the columns of a table of passes mean, from their names."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+from aoecheck.support.errors import InputError, excerpt
+from aoecheck.support.tables import column_name
+from aoecheck.visibility.times import UNITS, TimeFormat
+
+LINK_COLUMN = "which_link"
+_STATION = r"(ground_?)?(station|site|facility|gs)"
+_SATELLITE = r"(satellite|sat|spacecraft)"
+_CLOCK = r"(_?(date|time))*"
+_REMARK = r"(?P<remark>[_(\[].*)?"
+# For each role, the names that it may have. An earlier line beats a later one.
+_NAMES = {
+    "start": (
+        rf"(pass_|access_)?(start|begin|aos|rise){_CLOCK}{_REMARK}",
+        rf"from{_CLOCK}{_REMARK}",
+    ),
+    "end": (rf"(pass_|access_)?(end|stop|los|set){_CLOCK}{_REMARK}", rf"to{_CLOCK}{_REMARK}"),
+    "station": (
+        rf"{_STATION}_?name",
+        _STATION,
+        rf"{_STATION}_?id",
+        r"(observer|link|place)(_?(name|id))?",
+        rf"({_STATION}|link){_REMARK}",
+    ),
+    "station_id": (r"ground_station", rf"{_STATION}_?id"),
+    "satellite": (
+        rf"{_SATELLITE}(_?name)?",
+        r"(satellite_)?norad(_?cat)?(_?id)?",
+        rf"{_SATELLITE}_?id",
+    ),
+    "source": (r"source|from_?object", r"from"),
+    "target": (r"target|to_?object", r"to"),
+    "counter": (r"access(_?number)?|interval_?number",),
+    "link": (LINK_COLUMN,),
+}
+_NOT_A_TIME = re.compile(r"az|el|lat|lo?ng|lon|range|alt|orbit|pass|object|compass|direction")
+_UNIT_WORDS = {
+    **{unit: unit for unit in UNITS},
+    **dict.fromkeys(("sec", "secs", "seconds", "epsec", "unix"), "s"),
+    **dict.fromkeys(("minutes", "epmin"), "min"),
+    **dict.fromkeys(("hours", "ephr"), "h"),
+    **dict.fromkeys(("d", "mjd", "jd", "jdate", "modjdate", "epday", "utc_mjd", "utcmjd"), "days"),
+}
+_UTC_WORDS = re.compile(r"(utc(g|gregorian)?|gmt|z|iso(_?(8601|ymd|yd))?|date|time|_)*")
+
+
+class _Candidate(NamedTuple):
+    position: int
+    remark: str  # such as the utc of `Start (UTC)`
+
+
+@dataclass(frozen=True)
+class Columns:
+    """Where each role stands in a row, and what the header says of the times."""
+
+    positions: dict[str, int]
+    width: int
+    time_remark: str
+
+    def cell(self, role: str, cells: Sequence[str]) -> str:
+        """Empty if the table has no such column."""
+        return cells[self.positions[role]] if role in self.positions else ""
+
+
+def is_header(cells: Sequence[str]) -> bool:
+    names = [column_name(cell) for cell in cells]
+    return bool(_candidates("start", names) and _candidates("end", names))
+
+
+def read_columns(cells: Sequence[str], place: str) -> Columns:
+    names = [column_name(cell) for cell in cells]
+    chosen: dict[str, _Candidate] = {}
+    for role in _NAMES:
+        taken = {candidate.position for candidate in chosen.values()}
+        found = [one for one in _candidates(role, names) if one.position not in taken]
+        if len(found) > 1:
+            listed = ", ".join(excerpt(names[candidate.position]) for candidate in found)
+            raise InputError(f"{place}: any of {listed} could be the {role}. Keep just one.")
+        if found:
+            chosen[role] = found[0]
+    start = chosen["start"].remark
+    end = chosen["end"].remark
+    if start and end and start != end:
+        raise InputError(
+            f"{place}: the start is in {excerpt(start)}, the end in {excerpt(end)}. Use one."
+        )
+    positions = {role: candidate.position for role, candidate in chosen.items()}
+    return Columns(positions, len(cells), start or end)
+
+
+def with_remark(given: TimeFormat, remark: str, place: str) -> TimeFormat:
+    """A unit or an offset in the header counts, unless the user gave one."""
+    if remark in _UNIT_WORDS:
+        return replace(given, unit=given.unit or _UNIT_WORDS[remark])
+    if given.timezone or _UTC_WORDS.fullmatch(remark):
+        return given
+    if re.fullmatch(r"(utc|gmt)?_?[+_]\d[\d:]*", remark):
+        # Headers lose their minus signs to underscores.
+        return replace(given, timezone=re.sub(r"_(?=\d)", "-", remark).replace("_", ""))
+    if given.unit:
+        return given
+    raise InputError(
+        f"{place}: the header gives the times as {excerpt(remark)}, and what that means is "
+        "unclear. Give `timezone` or `time_unit`."
+    )
+
+
+def _candidates(role: str, names: Sequence[str]) -> list[_Candidate]:
+    for pattern in _NAMES[role]:
+        found = []
+        for position, name in enumerate(names):
+            if match := re.fullmatch(pattern, name):
+                remark = (match.groupdict().get("remark") or "").strip("_()[] ")
+                if not _NOT_A_TIME.match(remark):
+                    found.append(_Candidate(position, remark))
+        if found:
+            return found
+    return []

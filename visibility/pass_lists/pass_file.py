@@ -1,0 +1,190 @@
+"""From the rows of one or more pass lists to each link's passes, and back to a CSV."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+from fractions import Fraction
+from typing import NamedTuple
+
+from aoecheck.support.errors import InputError, excerpt, listing
+from aoecheck.support.files import PathLike
+from aoecheck.support.tables import write_table
+from aoecheck.visibility.constellation import SATELLITE_RULE, cut_to, served_in_turn
+from aoecheck.visibility.dates import Cell
+from aoecheck.visibility.link_order import links_among
+from aoecheck.visibility.pass_lists.columns import LINK_COLUMN, with_remark
+from aoecheck.visibility.pass_lists.roles import SheetRows, with_stations
+from aoecheck.visibility.pass_lists.sections import Row
+from aoecheck.visibility.timeline import Interval, Passes, merged, name_key
+from aoecheck.visibility.times import TimeFormat, read_times
+
+# A row for this "station" gives the span that was observed, outages at both ends included.
+_WINDOW = "(window)"
+
+
+class _Pass(NamedTuple):
+    place: str
+    station: str
+    satellite: str
+    interval: Interval
+
+
+def passes_of(
+    sheets: Sequence[SheetRows], given: TimeFormat, chosen: Sequence[str], wanted: Sequence[str]
+) -> Passes:
+    """Neither the order of the files nor that of their rows matters.
+
+    Args:
+        sheets: the rows of every file.
+        given: what the user says of the times.
+        chosen: the stations in the order of the links; by default by `which_link`, or by name.
+        wanted: the satellites to keep; by default all.
+    """
+    files = listing(dict.fromkeys(str(sheet.path) for sheet in sheets))
+    sheets, warnings = with_stations(sheets, chosen)
+    listed, dated = _timed(sheets, given)
+    if not listed:
+        raise InputError(f"{files}: no passes under the header. Add rows of station,start,end.")
+    windows = [one.interval for one in listed if one.station.casefold() == _WINDOW]
+    window = _span(windows or [one.interval for one in listed])
+    rows = [row for sheet in sheets for row in sheet.rows]
+    rows = [row for row in rows if row.parties.station.casefold() != _WINDOW]
+    stations = _spellings(row.parties.station for row in rows)
+    links = links_among(files, list(stations.values()), chosen or _default_order(files, rows))
+    keys = set(map(name_key, links))
+    kept = _of_satellites(files, [one for one in listed if name_key(one.station) in keys], wanted)
+    passes = _combined(kept, links, window, dated)
+    return replace(passes, is_window_known=bool(windows)).warned(*warnings)
+
+
+def write_passes(path: PathLike, passes: Passes) -> None:
+    """A constellation's passes are cut at the handovers, and name their satellite."""
+    rows = [[_WINDOW, *map(passes.time_text, passes.window), "", ""]]
+    for (start, end), station, link, satellite in sorted(_served(passes)):
+        rows.append([station, passes.time_text(start), passes.time_text(end), link, satellite])
+    header = ["station", "start", "end", LINK_COLUMN]
+    if passes.turns:
+        header.append("satellite")
+    write_table(path, header, (row[: len(header)] for row in rows))
+
+
+def _served(passes: Passes) -> Iterator[tuple[Interval, str, str, str]]:
+    for link, (station, intervals) in enumerate(passes.stations.items(), 1):
+        if not passes.turns:
+            yield from ((interval, station, str(link), "") for interval in intervals)
+        ends = [turn.start for turn in passes.turns[1:]] + [passes.window[1]]
+        for turn, end in zip(passes.turns, ends, strict=False):
+            for interval in cut_to(intervals, turn.start, end):
+                yield interval, station, str(link), turn.satellite
+
+
+def _timed(sheets: Sequence[SheetRows], given: TimeFormat) -> tuple[list[_Pass], bool]:
+    """The passes, and whether their times are dates. Each file may spell them in its own way."""
+    passes: list[_Pass] = []
+    first_places: dict[bool, str] = {}
+    for sheet in sheets:
+        by_remark = defaultdict(list)
+        for row in sheet.rows:
+            if row.times:
+                by_remark[row.time_remark].append(row)
+        for remark, rows in by_remark.items():
+            cells = [Cell(row.place, text) for row in rows for text in row.times or ()]
+            times, dated = read_times(cells, with_remark(given, remark, str(sheet.path)))
+            first_places.setdefault(dated, rows[0].place)
+            passes += map(_checked_pass, rows, times[::2], times[1::2])
+    if len(first_places) > 1:
+        raise InputError(
+            f"{first_places[False]}: the times are numbers, but at {first_places[True]} they are "
+            "dates. Use dates or numbers throughout."
+        )
+    return passes, True in first_places
+
+
+def _checked_pass(row: Row, start: Fraction, end: Fraction) -> _Pass:
+    if end < start:
+        start_text, end_text = row.times or ("", "")
+        raise InputError(
+            f"{row.place}: the pass ends ({excerpt(end_text)}) before it starts "
+            f"({excerpt(start_text)}). Correct the row."
+        )
+    return _Pass(row.place, row.parties.station, row.parties.satellite, (start, end))
+
+
+def _span(intervals: Sequence[Interval]) -> Interval:
+    return min(start for start, _ in intervals), max(end for _, end in intervals)
+
+
+def _spellings(names: Iterable[str]) -> dict[str, str]:
+    """One spelling for each name, whatever the order of the rows."""
+    return {name_key(name): name for name in sorted(set(names), reverse=True)}
+
+
+def _default_order(files: str, rows: Sequence[Row]) -> list[str]:
+    stations = _spellings(row.parties.station for row in rows)
+    if any(row.link for row in rows):
+        links = _links_by_station(rows)
+        return [stations[key] for key in sorted(links, key=links.__getitem__)]
+    names = [stations[key] for key in sorted(stations)]
+    if len(names) > 2:
+        # A misspelt station would otherwise turn one satellite into a chain.
+        raise InputError(
+            f"{files}: {len(names)} stations ({listing(names, 12)}). Correct any misspelling, or "
+            "name one per link, in order, with `stations`."
+        )
+    return names
+
+
+def _links_by_station(rows: Sequence[Row]) -> dict[str, str]:
+    """Stations and links must pair off, or a misspelt station would become a link."""
+    links: dict[str, str] = {}
+    for row in rows:
+        key = name_key(row.parties.station)
+        is_taken = key not in links and row.link in links.values()
+        if not row.link or is_taken or links.setdefault(key, row.link) != row.link:
+            raise InputError(
+                f"{row.place}: the station {excerpt(row.parties.station)} has the {LINK_COLUMN} "
+                f"{excerpt(row.link)}, but each station needs one link of its own. Correct the "
+                "row, or give `stations`."
+            )
+    return links
+
+
+def _of_satellites(files: str, passes: list[_Pass], wanted: Sequence[str]) -> list[_Pass]:
+    if not wanted:
+        return passes
+    known = _spellings(one.satellite for one in passes if one.satellite)
+    for name in wanted:
+        if name_key(name) not in known:
+            remedy = (
+                f"Choose from: {listing(sorted(known.values()))}." if known else "Leave it out."
+            )
+            raise InputError(f"{files}: `satellite` {excerpt(name)} has no pass here. {remedy}")
+    keys = set(map(name_key, wanted))
+    return [one for one in passes if not one.satellite or name_key(one.satellite) in keys]
+
+
+def _combined(passes: list[_Pass], links: Sequence[str], window: Interval, dated: bool) -> Passes:
+    """Two satellites' passes are not one's: a link to each of them makes no pair."""
+    satellites = _spellings(one.satellite for one in passes if one.satellite)
+    seen = {(name_key(one.station), name_key(one.satellite)) for one in passes if one.satellite}
+    some_station_sees_several = len(seen) > len({station for station, _ in seen})
+    take_turns = len(links) == 2 and some_station_sees_several
+    intervals = defaultdict(list)
+    for one in passes:
+        if take_turns and not one.satellite:
+            raise InputError(f"{one.place}: the satellite is missing. Name it for every pass.")
+        satellite = name_key(one.satellite) if take_turns else ""
+        intervals[satellite, name_key(one.station)].append(one.interval)
+    sightings = {
+        name: {link: merged(intervals[key, name_key(link)]) for link in links}
+        for key, name in (satellites if take_turns else {"": ""}).items()
+    }
+    combined = served_in_turn(sightings, window, dated)
+    named = f"The passes name {len(satellites)} satellites ({listing(sorted(satellites.values()))})"
+    if take_turns:
+        return combined.warned(f"{named}, which serve in turn. {SATELLITE_RULE}")
+    if len(satellites) > 1 and len(links) == 2:
+        return combined.warned(f"{named}, one for each station. They were taken to be the same.")
+    if some_station_sees_several:
+        return combined.warned(f"{named}. In a chain, a link counts as visible with any of them.")
+    return combined
