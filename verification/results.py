@@ -11,6 +11,7 @@ from aoecheck.models.objectives import AOE, Objective
 from aoecheck.models.repeater.scenario import Scenario
 from aoecheck.support.display import NOT_IN_JSON, Result, Section, bounds_text, number_text, plain
 from aoecheck.verification.baseline_values import BaselineValue, baseline_title
+from aoecheck.verification.course import Course
 from aoecheck.verification.metrics import Metrics
 from aoecheck.verification.proofs.proof import Bounds
 
@@ -94,13 +95,14 @@ class Solution(Result):
         value_per_second: likewise for a value per slot.
         initial_states: for a model, the value and the bounds from each.
         metrics: estimates of what else the policy does.
+        course: on a schedule, estimates of how the policy fares over the loop and in each pass.
         cap: how much the cap on the AoE hides.
         feasible: whether the budgets can be met; None if that is not proved either way.
         stationary: False if `policy` does not achieve the optimum by itself.
         budgets: the limit, use and price of each.
         prices: each budget's price again.
         methods: the answers of the independent methods that ran.
-        scope: for a model, what exactly the proof is about.
+        scope: for a model or a constellation, what exactly the proof is about.
         problems: why the verdict is not `verified`.
         policy: a policy that achieves the value. Call it on a state, or pass it back.
     """
@@ -123,6 +125,7 @@ class Solution(Result):
     value_per_second: float | None = None
     initial_states: tuple[InitialState, ...] = ()
     metrics: Metrics | None = None
+    course: Course | None = None
     cap: CapEffect | None = None
     feasible: bool | None = True
     stationary: bool = True
@@ -187,6 +190,8 @@ class Solution(Result):
             sections.append(_budgets_section(self.budgets))
         if self.metrics:
             sections.append(Section("Under this policy (estimates)", self.metrics.rows()))
+        if self.course:
+            sections += self.course.sections()
         return sections
 
     def _sections(self) -> list[Section]:

@@ -33,6 +33,11 @@ def prover_for(
 ) -> Prover:
     if isinstance(subject, GeneralModel):
         return ModelProver(subject, tolerance, preferences)
+    if subject.schedule is not None:
+        # Numba is slow to import.
+        from aoecheck.verification.proofs.schedule_prover import ScheduleProver
+
+        return ScheduleProver(subject, tolerance, preferences)
     return ScenarioProver(subject, tolerance, preferences)
 
 
@@ -122,6 +127,8 @@ def _about_repeater(
 ) -> Solution:
     scenario = prover.scenario
     warnings = [*scenario.warnings]
+    if scenario.schedule and any(scenario.schedule.handovers):
+        solution = replace(solution, scope="is for the schedule's own choice of satellites")
     solution = replace(solution, scenario=scenario, warnings=tuple(warnings))
     if proof.policy is None:
         return solution
@@ -140,6 +147,7 @@ def _about_repeater(
         value_seconds=None if proof.objective.is_rate else timed,
         value_per_second=timed if proof.objective.is_rate else None,
         metrics=metrics,
+        course=None if proof.infinite else prover.course(proof),
         cap=cap,
         warnings=tuple(warnings),
     )

@@ -65,7 +65,10 @@ def _subject(certificate: Certificate, find_model: "ModelFinder | None", effort:
     if certificate.head["scenario"].is_given:
         scenario = _scenario(certificate.head["scenario"])
         if scenario.schedule is not None:
-            raise InputError("a schedule is not a subject that this release checks")
+            # It needs SciPy, which is slow to import.
+            from aoecheck.verification.checker.loop_subject import LoopSubject
+
+            return LoopSubject(certificate, scenario, effort)
         return ScenarioSubject(certificate, scenario, effort)
     # SciPy is slow to import, and only a model needs it.
     from aoecheck.verification.checker.model_subject import ModelSubject

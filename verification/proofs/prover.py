@@ -16,6 +16,7 @@ from aoecheck.models.repeater.kernel import Kernel, build_kernel
 from aoecheck.models.repeater.scenario import Scenario
 from aoecheck.verification.checker.checking import check_certificate
 from aoecheck.verification.checker.verdicts import Refuted
+from aoecheck.verification.course import Course
 from aoecheck.verification.metrics import Metrics
 from aoecheck.verification.proofs.proof import Proof
 
@@ -107,6 +108,10 @@ class RepeaterProver(Prover):
 
     @abstractmethod
     def metrics(self, proof: Proof) -> Metrics | None: ...
+
+    def course(self, proof: Proof) -> Course | None:
+        """How the policy fares over time, if the sky is a schedule."""
+        return None
 
     @abstractmethod
     def without_cap(self, policy: Any = None) -> Proof | None:

@@ -1,0 +1,1 @@
+"""Backward induction over the slots of a schedule, round its loop."""

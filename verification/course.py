@@ -1,0 +1,123 @@
+"""How a policy fares over a schedule's loop, pass by pass. These are estimates, not proved."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from aoecheck.models.objectives import KEY_RATE
+from aoecheck.models.repeater.scenario import Scenario
+from aoecheck.support.display import NOT_IN_JSON, Section, duration_text, number_text
+from aoecheck.support.rationals import Array
+
+DAY = 86_400  # seconds
+_MOST_SHOWN_PASSES = 10
+
+
+@dataclass(frozen=True)
+class PassYield:
+    """What one pass is expected to bring.
+
+    Attributes:
+        first_slot: where it begins in the loop, counted from 0.
+        slots: how long it is.
+        shared_slots: in how many of them every link is visible.
+        satellite: its name, if the schedule gives one.
+        attempts: link attempts.
+        deliveries: delivered pairs.
+        key: secret bits, with Werner noise.
+        aoe_after: the AoE at its end, in slots.
+    """
+
+    first_slot: int
+    slots: int
+    shared_slots: int
+    satellite: str | None
+    attempts: float
+    deliveries: float
+    key: float | None
+    aoe_after: float | None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Course:
+    """One loop of a schedule, in the long run.
+
+    Attributes:
+        slots: the length of the loop.
+        visible_slots: how many of them have a link visible.
+        slot_seconds: the length of a slot, if the scenario gives it. The figures per day need it.
+        mean_aoe: the average AoE, in slots, whatever the objective. None if it is infinite.
+        outage_aoe: in slots, the average AoE that the outages alone cause: that with a fresh pair
+            in every slot that allows one. No policy and no hardware does better on this schedule.
+        deliveries_per_day: delivered pairs.
+        key_per_day: secret bits, with Werner noise.
+        passes: what each pass brings. Empty if there are too many to list.
+        marks: some slots of the loop, rising.
+        expected_aoe: the expected AoE at each of those, in slots.
+    """
+
+    slots: int
+    visible_slots: int
+    slot_seconds: float | None
+    mean_aoe: float | None
+    outage_aoe: float | None
+    deliveries_per_day: float | None
+    key_per_day: float | None
+    passes: tuple[PassYield, ...]
+    marks: Any = field(repr=False, compare=False, metadata=NOT_IN_JSON)
+    expected_aoe: Any = field(repr=False, compare=False, metadata=NOT_IN_JSON)
+
+    def sections(self) -> list[Section]:
+        return [Section("Over the loop (estimates)", self._rows()), *self._passes_sections()]
+
+    def time_text(self, slots: float) -> str:
+        text = f"{slots:,} slots" if isinstance(slots, int) else f"{number_text(slots, 7)} slots"
+        if self.slot_seconds is None:
+            return text
+        return f"{text}  ({duration_text(slots * self.slot_seconds)})"
+
+    def _rows(self) -> list[list[str]]:
+        rows = [["the loop", self.time_text(self.slots)]]
+        rows.append(["with a link visible", self.time_text(self.visible_slots)])
+        if self.mean_aoe is not None and self.outage_aoe is not None:
+            share = self.outage_aoe / self.mean_aoe
+            rows.append(["average AoE", self.time_text(self.mean_aoe)])
+            outages = f"{self.time_text(self.outage_aoe)}: {share:.2%}, which no policy can remove"
+            rows.append(["from outages alone", outages])
+        if self.deliveries_per_day is not None:
+            rows.append(["deliveries per day", number_text(self.deliveries_per_day, 7)])
+        if self.key_per_day is not None:
+            rows.append(["secret bits per day", number_text(self.key_per_day, 7)])
+        return rows
+
+    def _passes_sections(self) -> list[Section]:
+        if not self.passes:
+            return []
+        best = sorted(self.passes, key=lambda one: -one.deliveries)[:_MOST_SHOWN_PASSES]
+        rows = [self._pass_cells(one) for one in sorted(best, key=lambda one: one.first_slot)]
+        title = "By pass"
+        if len(best) < len(self.passes):
+            title += f": the best {len(best)} of {len(self.passes):,} (the JSON has them all)"
+        return [Section(title, [list(row.values()) for row in rows], tuple(rows[0]))]
+
+    def _pass_cells(self, one: PassYield) -> dict[str, str]:
+        cells = {"first slot": f"{one.first_slot:,}"}
+        if self.slot_seconds is not None:
+            cells["after"] = duration_text(one.first_slot * self.slot_seconds)
+        if one.satellite is not None:
+            cells["satellite"] = one.satellite
+        cells["slots"] = f"{one.slots:,}"
+        cells["all visible"] = f"{one.shared_slots:,}"
+        cells["deliveries"] = number_text(one.deliveries, 5)
+        if one.key is not None:
+            cells["secret bits"] = number_text(one.key, 5)
+        return cells
+
+
+def key_by_age(scenario: Scenario, ages: Array) -> Array | None:
+    """The secret bits of a pair delivered at each of these ages, with Werner noise."""
+    if scenario.noise != "werner":
+        return None
+    distinct, kind = np.unique(ages, return_inverse=True)
+    return np.array([float(KEY_RATE.worth(scenario, age)) for age in distinct.tolist()])[kind]

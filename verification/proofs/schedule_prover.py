@@ -1,0 +1,209 @@
+"""Proofs for a scenario with a schedule."""
+
+import math
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from functools import cached_property, partial
+
+import numpy as np
+
+from aoecheck.models.budgets import Budget, require_for_scenario
+from aoecheck.models.mdp.components import Components
+from aoecheck.models.mdp.mdp_policy import MdpPolicy
+from aoecheck.models.objectives import AOE, ATTEMPTS, Objective
+from aoecheck.models.problem import Problem
+from aoecheck.models.repeater.kernel import Kernel
+from aoecheck.models.repeater.policy_table import PolicyTable
+from aoecheck.models.repeater.schedule_flat import ClockedFlat, flatten_schedule
+from aoecheck.models.repeater.schedule_kernel import schedule_kernel
+from aoecheck.models.repeater.schedule_passes import one_small_pass
+from aoecheck.models.repeater.schedule_policy import SchedulePolicy
+from aoecheck.solvers.schedule.cut_loop import Loop
+from aoecheck.support.errors import AoecheckError, InputError
+from aoecheck.support.limits import allowed_bytes
+from aoecheck.verification.checker.loop_subject import sweep_seconds
+from aoecheck.verification.course import Course
+from aoecheck.verification.metrics import Metrics
+from aoecheck.verification.proofs.certificate import certificate_text, witnesses_in
+from aoecheck.verification.proofs.proof import Proof
+from aoecheck.verification.proofs.prover import RepeaterProver
+from aoecheck.verification.proofs.schedule_course import Measured, measure_loop
+from aoecheck.verification.proofs.schedule_encoder import ScheduleEncoder
+from aoecheck.verification.proofs.schedule_proof import SOLVER, LoopProofs
+
+_BYTES_PER_TRANSITION = 400
+_WRITTEN_PER_SECOND = 100_000  # transitions, with their end components and structure
+_MOST_WRITTEN_SLOTS = 50_000  # The search for its states takes a step for each.
+# The clock makes the MDP periodic, so an iteration needs about this many sweeps per squared slot.
+_SWEEPS_PER_SQUARE = 4
+_STIFF_WORK = 2e10
+
+
+class ScheduleProver(RepeaterProver):
+    _flat: ClockedFlat | None = None
+    _measured: tuple[Proof, Measured] | None = None
+
+    @cached_property
+    def kernel(self) -> Kernel:
+        return schedule_kernel(self.scenario)
+
+    @cached_property
+    def loop(self) -> Loop:
+        return Loop(self.kernel)
+
+    @cached_property
+    def _proofs(self) -> LoopProofs:
+        return LoopProofs(self.loop, self.scenario.max_age, self.tolerance)
+
+    def optimum(self, objective: Objective = AOE, budgets: Sequence[Budget] = ()) -> Proof:
+        objective.require(self.scenario, "`objective`")
+        if budgets:
+            return self._under_budgets(objective, budgets)
+        return replace(self._proofs.optimum(objective.cost), objective=objective)
+
+    def _under_budgets(self, objective: Objective, budgets: Sequence[Budget]) -> Proof:
+        from aoecheck.verification.proofs.budget_proof import prove_with_budgets
+        from aoecheck.verification.proofs.schedule_pricing import SchedulePricing
+
+        require_for_scenario(budgets, self.scenario)
+        for budget in budgets:
+            if budget.objective.needs_aoe:
+                raise InputError(
+                    f"`{budget.name}` is not available with a schedule, where the outages decide "
+                    "most of it. Use `max_attempts`, `min_rate`, `min_key_rate` or `min_fidelity`."
+                )
+        objectives = [objective, *(budget.objective for budget in budgets)]
+        if self._proofs.has_tail(objective.cost):
+            decided = self._without_finite_aoe(budgets)
+            if decided:
+                return decided
+        pricing = SchedulePricing(self._proofs, objectives)
+        lp_solver = self.preferences.lp_solver
+        proof = prove_with_budgets(pricing, objective, budgets, self.tolerance, lp_solver)
+        return replace(proof, top=max((each.top for each in witnesses_in(proof)), default=1))
+
+    def _without_finite_aoe(self, budgets: Sequence[Budget]) -> Proof | None:
+        """The proof, if the budgets conflict or leave no way to deliver."""
+        kept = self._under_budgets(ATTEMPTS, budgets)
+        if kept.nearest is not None:
+            return replace(kept, objective=AOE)
+        free = self.optimum(AOE)
+        if free.infinite:
+            return free
+        if any(budget.objective == ATTEMPTS and budget.limit == 0 for budget in budgets):
+            reason = "max_attempts is 0, and without requests nothing is delivered"
+            never = Proof(math.inf, math.inf, math.inf, None, reason=reason, solver=SOLVER)
+            return replace(never, budgets=budgets)
+        return None
+
+    def exact_optimum(self, objective: Objective, seconds: float) -> Proof:
+        from aoecheck.models.objectives import with_rewards
+        from aoecheck.verification.proofs.general_proof import prove_mdp
+
+        if objective.is_irrational:
+            raise InputError(f"`exact`: the {objective.label} is not a fraction. Leave it out.")
+        if self._proofs.has_tail(objective.cost):
+            raise InputError("`exact`: on a schedule it needs a cap. Set max_age, or leave it out.")
+        proof = self.optimum(objective)
+        mdp = with_rewards(self.flat(proof.top), [objective]).mdp
+        cost = objective.cost.by_row(mdp)
+        exact = prove_mdp(Components.of(mdp), cost, self.tolerance, True, seconds).exact
+        assert exact is not None
+        return replace(proof, value=float(exact), exact=exact)
+
+    def timed(self, policy: SchedulePolicy | PolicyTable) -> SchedulePolicy:
+        """A table over this prover's kernel does the same in every slot."""
+        return SchedulePolicy.from_table(policy) if isinstance(policy, PolicyTable) else policy
+
+    def value_of(self, policy: SchedulePolicy | PolicyTable, objective: Objective = AOE) -> Proof:
+        objective.require(self.scenario, "`objective`")
+        proof = self._proofs.value_of(self.timed(policy), objective.cost)
+        return replace(proof, objective=objective)
+
+    def without_cap(self, policy: SchedulePolicy | PolicyTable | None = None) -> Proof | None:
+        proofs = LoopProofs(self.loop, None, self.tolerance)
+        with suppress(AoecheckError):
+            if policy is None:
+                return proofs.optimum(AOE.cost, brief=True)
+            return proofs.value_of(self.timed(policy), AOE.cost)
+        return None
+
+    def _measure(self, proof: Proof) -> Measured:
+        if self._measured is None or self._measured[0] is not proof:
+            cap = self.scenario.max_age if proof.objective.slope else None
+            self._measured = (proof, measure_loop(self.loop, proof.policy, cap))
+        return self._measured[1]
+
+    def metrics(self, proof: Proof) -> Metrics | None:
+        return self._measure(proof).metrics
+
+    def course(self, proof: Proof) -> Course | None:
+        return self._measure(proof).course
+
+    def rests_at_cap(self, proof: Proof) -> bool:
+        """With nothing held, in the middle of the longest leg that has every link visible."""
+        legs = self.loop.legs
+        every = self.kernel.shape[1] - 1
+        lengths = np.diff(legs.first_slot) * (legs.pattern == every)
+        if not lengths.any() or self.scenario.requests == "always":
+            return False
+        slot = legs.first_slot[lengths.argmax()] + (lengths.max() - 1) // 2
+        lottery = proof.policy.lottery(slot, every, self.scenario.max_age)
+        return any(not self.kernel.requests[option, 0] for option, _ in lottery)
+
+    def states(self, proof: Proof) -> int:
+        return self.loop.states(proof.top)
+
+    def certificate(self, proof: Proof, claim: str) -> Callable[[], str]:
+        subject = {"scenario": self.scenario, "objective": proof.objective.name}
+        encoder = ScheduleEncoder(self.kernel)
+        return partial(certificate_text, claim, subject, proof, self.tolerance, encoder)
+
+    def checking_seconds(self, proof: Proof) -> float:
+        options = len(self.kernel.actions)
+        tops = [witness.top for witness in witnesses_in(proof)] or [proof.top] * 4
+        terms = (self.loop.busy_states(top) * options for top in tops)
+        return sum(sweep_seconds(self.loop.steps, each) for each in terms)
+
+    def obstacle(self, proof: Proof, seconds: float) -> str | None:
+        states = self.loop.states(proof.top)
+        transitions = states + self.loop.busy_states(proof.top) * 3**self.scenario.links
+        written_out = f"written out with its clock, the MDP has up to {states:,} states"
+        if transitions * _BYTES_PER_TRANSITION > allowed_bytes():
+            return f"{written_out}, which do not fit in memory"
+        if transitions > _WRITTEN_PER_SECOND * max(seconds, 10):
+            return f"{written_out}, too many for {seconds:.3g} s"
+        if self.loop.slots > _MOST_WRITTEN_SLOTS:
+            return f"{written_out}, in a loop that is too long for these methods"
+        return None
+
+    def flat(self, top: int) -> ClockedFlat:
+        if self._flat is None or self._flat.top != top:
+            obstacle = self.obstacle(Proof(0.0, 0.0, 0.0, None, top), math.inf)
+            if obstacle:
+                raise InputError(f"Too large: {obstacle}. Plain `solve` needs no such MDP.")
+            self._flat = flatten_schedule(self.kernel, top)
+        return self._flat
+
+    def problem(self, proof: Proof) -> Problem:
+        from aoecheck.verification.proofs.flat_problems import scenario_problem
+
+        problem = scenario_problem(self.flat(proof.top), proof)
+        sweeps = float(_SWEEPS_PER_SQUARE * self.loop.slots**2)
+        is_stiff = problem.is_stiff or sweeps * problem.transitions > _STIFF_WORK
+        return replace(
+            problem, is_stiff=is_stiff, least_sweeps=max(problem.least_sweeps, sweeps / 4)
+        )
+
+    def on_mdp(self, proof: Proof) -> MdpPolicy:
+        return self.flat(proof.top).strategy(proof.policy)
+
+    def from_mdp(self, proof: Proof, policy: MdpPolicy) -> SchedulePolicy:
+        return self.flat(proof.top).policy(policy)
+
+    def scaled_down(self) -> "ScheduleProver | None":
+        smaller = one_small_pass(self.scenario)
+        if smaller is None or smaller == self.scenario:
+            return None
+        return ScheduleProver(smaller, self.tolerance)
