@@ -7,8 +7,9 @@ and an objective to maximise is the negative of a cost.
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
-from decimal import Decimal
 from typing import NamedTuple
+
+from gmpy2 import mpfr
 
 from aoecheck.support.errors import excerpt
 from aoecheck.verification.checker.arithmetic import EXACT
@@ -143,10 +144,5 @@ def _require_above(floors: Sequence[Floor], claims: Sequence[Rational], negated:
         if not floor.bound >= claimed:
             raise Refuted(
                 f"the {side} bound {float(sign * claimed)!r} fails at {floor.where}, "
-                f"where the witness gives {_text(sign * floor.bound)}"
+                f"where the witness gives {mpfr(sign * floor.bound):.17g}"
             )
-
-
-def _text(number: Rational) -> str:
-    """It may be too large for a float."""
-    return f"{Decimal(int(number.numerator)) / Decimal(int(number.denominator)):.17g}"

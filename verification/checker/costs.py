@@ -125,7 +125,7 @@ def _earning(worth: Worth, weight: Rational = 1) -> Cost:
 
 def _violations(limit: Field) -> Cost:
     age, share = limit.entries(2)
-    return Cost(per_slot=-share.number(), if_above=((age.whole(), 1),))
+    return Cost(per_slot=-share.amount(1), if_above=((age.whole(), 1),))
 
 
 GOALS = {
@@ -136,10 +136,10 @@ GOALS = {
 }
 # From each budget's limit, by how much a slot oversteps it.
 _BUDGETS: dict[str, Callable[[Field], Cost]] = {
-    "max_attempts": lambda limit: Cost(per_attempt=1, per_slot=-limit.number()),
-    "min_rate": lambda limit: _earning(one) + Cost(per_slot=limit.number()),
-    "min_key_rate": lambda limit: _earning(key_fraction) + Cost(per_slot=limit.number()),
-    "min_fidelity": lambda limit: _earning(fidelity) + _earning(one, -limit.number()),
+    "max_attempts": lambda limit: Cost(per_attempt=1, per_slot=-limit.amount()),
+    "min_rate": lambda limit: _earning(one) + Cost(per_slot=limit.amount(1)),
+    "min_key_rate": lambda limit: _earning(key_fraction) + Cost(per_slot=limit.amount(1)),
+    "min_fidelity": lambda limit: _earning(fidelity) + _earning(one, -limit.amount(1)),
     "max_violation": _violations,
 }
 
@@ -154,6 +154,9 @@ def read_costs(certificate: Certificate, scenario: Scenario) -> tuple[Goal, dict
         costs[name] = _BUDGETS[name](limit)
     if goal.until_delivery and certificate.budgets:
         raise InputError("budgets are long-run averages, and do not go with a delivery time")
+    cap = scenario.max_age
+    if cap is not None and any(cost.steady_aoe > cap for cost in costs.values()):
+        raise InputError("max_violation is about an AoE that the cap does not allow")
     worths = {worth for cost in costs.values() for worth, _ in cost.per_delivery}
     if scenario.noise != "werner":
         if key_fraction in worths:

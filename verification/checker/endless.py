@@ -48,6 +48,8 @@ def is_sure_to_deliver(
         safe = [move for move in moves if move.targets <= hopeful]
         if len(safe) == len(moves):
             return True
+        if plan is not None:
+            return False  # It has no other move with which to avoid the unsafe one.
         moves = safe
 
 

@@ -78,6 +78,13 @@ class Field:
         except InputError:
             raise self.wrong("a number of ordinary size") from None
 
+    def amount(self, most: float = math.inf) -> Rational:
+        """A number from 0 to `most`."""
+        number = self.number()
+        if not 0 <= number <= most:
+            raise self.wrong("0 or more" if most == math.inf else f"from 0 to {most}")
+        return number
+
     def bounds(self) -> Range:
         """The keys `lower` and `upper`, which may be infinite."""
         return Range(self["lower"]._bound(), self["upper"]._bound())

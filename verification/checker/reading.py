@@ -16,7 +16,7 @@ OBJECTIVE = "objective"  # its name among the costs, beside the budgets
 _HEAD_KEYS = ("format", "version", "claim", "lower", "upper", "tolerance", "budgets", "witnesses")
 _WITNESS_KEYS = ("prices", "bound", "policies")
 _MOST_DIGITS = 300  # of a bare whole number, so that each is also a float
-_LONG_FRACTION = re.compile(r'"-?[0-9]{1,100000}/[0-9]{1,100000}"|"-?[0-9]{100,100000}"')
+_LONG_FRACTION = re.compile(r'"[-0-9/\\u]{100,}"')  # JSON can also write a digit as \u0031.
 
 
 @dataclass(frozen=True)

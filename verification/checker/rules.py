@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from gmpy2 import mpq
 
@@ -117,13 +117,6 @@ class Rules:
                 after = tuple(sorted([*held, *fresh]))
                 found.append(Outcome(chance * luck, after, delivered, len(attempted)))
         return found
-
-    def slot(self, memory: Memory, action: Any) -> list[tuple[Rational, Memory, int]]:
-        """The outcomes as the chance, the next memory, and the next AoE (0 for no delivery)."""
-        return [
-            (chance, after, 0 if age == slot.NOTHING else slot.aoe_after(self.variant, age))
-            for chance, after, age, _ in self.outcomes(memory, Action(*action))
-        ]
 
     def can_hold(self, memory: Memory) -> bool:
         """Whether it is sorted, its ages are possible, and no qubit is used twice."""

@@ -1,6 +1,5 @@
 """A scenario with a Markov sky, as the subject of a certificate."""
 
-import math
 from collections.abc import Mapping
 from functools import cached_property
 
@@ -141,11 +140,15 @@ class ScenarioSubject(Subject):
             )
 
     def caveats(self, slack: Mapping[str, Rational]) -> list[str]:
-        """A policy that never delivers keeps any limit on the fidelity, but only on paper."""
-        if slack.get("min_fidelity", math.inf) > 0:
-            return []  # With no deliveries, there would be nothing to spare.
+        notes = list(self._scenario.warnings)
+        # A policy that never delivers keeps any limit on the fidelity, with nothing to spare.
+        if slack.get("min_fidelity") == 0:
+            self._require_attainable_fidelity()
+            notes.append("The policy is not shown to deliver, without which min_fidelity is void.")
+        return notes
+
+    def _require_attainable_fidelity(self) -> None:
         ages = {delivery.age for delivery in self._choices.deliveries}
         limit = self.certificate.budgets["min_fidelity"].number()
         if ages and all(fidelity(self._scenario, age).upper < limit for age in ages):
             raise Refuted("min_fidelity cannot be met: no pair is delivered with that fidelity")
-        return ["The policy is not shown to deliver. If it never does, min_fidelity says nothing."]
