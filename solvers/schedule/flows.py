@@ -3,12 +3,13 @@
 import math
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
 from aoecheck.models.repeater.schedule_policy import NO_END, SchedulePolicy
 from aoecheck.solvers.schedule.cut_loop import Loop, rules_of
-from aoecheck.solvers.schedule.forward import sweep_forward
+from aoecheck.solvers.schedule.forward import Tally, sweep_forward
 from aoecheck.solvers.schedule.windows import scratch_for
 from aoecheck.support.progress import progress
 from aoecheck.support.rationals import Array
@@ -32,6 +33,7 @@ class Flow:
     slots_at_top: Array
     deliveries: Array  # [part, reset]
     attempts: Array
+    line_uses: Array  # by line of the policy, over the whole loop
     is_settled: bool
     has_aoe: bool  # False if the AoE's average is infinite, or too high to follow
 
@@ -44,8 +46,11 @@ class _Follower:
         self._rules = rules_of(policy)
         self._scratch = scratch_for(loop.moves, loop.width(top))
         self.mass = np.zeros((len(loop.moves.held_for), loop.width(top)))
-        self.uses = np.zeros(len(loop.moves.choice))
-        self.deliveries = np.zeros(len(loop.moves.reset_aoe))
+        self.tally = Tally(
+            by_move=np.zeros(len(loop.moves.choice)),
+            by_line=np.zeros(len(policy.lines.option)),
+            by_reset=np.zeros(len(loop.moves.reset_aoe)),
+        )
         self.columns = len(loop.aoes_at(loop.cut, top))
 
     def advance(self, start: int, stop: int) -> tuple[float, float]:
@@ -64,8 +69,7 @@ class _Follower:
                 self._rules,
                 self._scratch,
                 self.mass,
-                self.uses,
-                self.deliveries,
+                self.tally,
                 first,
                 end,
             )
@@ -98,14 +102,20 @@ class _Follower:
         return float(self.mass[:, : len(aoes)].sum(axis=0) @ aoes)
 
 
-def reached_at_cut(loop: Loop, policy: SchedulePolicy, top: int) -> Array:
-    """[live memory, column]: whether the policy can be there, in some loop."""
+class Reach(NamedTuple):
+    """What a policy can come to from the start, however unlikely."""
+
+    at_cut: Array  # [live memory, column]
+    lines: Array  # by line of the policy: whether it is ever taken
+
+
+def reach_of(loop: Loop, policy: SchedulePolicy, top: int) -> Reach:
     follower = _Follower(loop, policy, top, is_capped=True)
     reached = follower.from_start(math.inf) > 0
     while True:
         following = reached | (follower.lap(np.where(reached, math.inf, 0.0)) > 0)
         if np.array_equal(following, reached):
-            return reached[:, :-1]
+            return Reach(reached[:, :-1], follower.tally.by_line > 0)
         reached = following
 
 
@@ -122,19 +132,21 @@ def long_run_flow(
     total_aoe = np.zeros(parts)
     at_top = np.zeros(parts)
     attempts = np.zeros(parts)
-    deliveries = np.zeros((parts, len(follower.deliveries)))
+    tally = follower.tally
+    tally.by_line[:] = 0
+    deliveries = np.zeros((parts, len(tally.by_reset)))
     attempts_by_move = loop.kernel.attempts[loop.moves.choice]
     follower.place(at_cut)
     ranges = list(pairwise(marks.tolist()))
     for part in np.roll(np.arange(parts), -marks.searchsorted(loop.cut)).tolist():
-        follower.uses[:] = 0
-        follower.deliveries[:] = 0
+        tally.by_move[:] = 0
+        tally.by_reset[:] = 0
         aoe_at_mark[part] = follower.mean_aoe(marks[part])
         total_aoe[part], at_top[part] = follower.advance(*ranges[part])
-        deliveries[part] = follower.deliveries
-        attempts[part] = follower.uses @ attempts_by_move
+        deliveries[part] = tally.by_reset
+        attempts[part] = tally.by_move @ attempts_by_move
     aoe_at_mark[-1] = aoe_at_mark[0]
-    return Flow(marks, aoe_at_mark, total_aoe, at_top, deliveries, attempts, is_settled, has_aoe)
+    return Flow(marks, aoe_at_mark, total_aoe, at_top, deliveries, attempts, tally.by_line, is_settled, has_aoe)
 
 
 def _most_laps(follower: _Follower) -> int:

@@ -3,6 +3,8 @@
 Nothing here is proved. An infinite mass marks a state as reached, however unlikely it is.
 """
 
+from typing import NamedTuple
+
 from numba import uint64
 
 from aoecheck.solvers.schedule.compiling import compiled, inner
@@ -27,6 +29,14 @@ from aoecheck.support.rationals import Array
 _NEGLIGIBLE = 1e-150  # Processors are slow on the numbers that smaller ones would lead to.
 
 
+class Tally(NamedTuple):
+    """Expected counts, to which a sweep adds."""
+
+    by_move: Array
+    by_line: Array  # of the policy
+    by_reset: Array
+
+
 @compiled
 def sweep_forward(
     legs: Legs,
@@ -36,13 +46,12 @@ def sweep_forward(
     rules: Rules,
     scratch: Scratch,
     mass: Array,
-    uses: Array,
-    deliveries: Array,
+    tally: Tally,
     start: int,
     stop: int,
 ) -> tuple[float, float]:
-    """Turn the `mass` of slot `start` into that of `stop`, adding up each move's `uses` and each
-    reset's `deliveries`. Returns the sum of the expected AoEs, and the slots spent at the top.
+    """Turn the `mass` of slot `start` into that of `stop`. Returns the sum of the expected AoEs,
+    and the slots spent at the top.
 
     After the top's column comes the *excess*: the mass at the top, times its AoE above the top.
     """
@@ -65,9 +74,9 @@ def sweep_forward(
             later = window_at(ages, now.slot + 1)
             keeps = not (legs.hands_over[leg] and later.slot == legs.first_slot[leg + 1])
             aoe, top = _choose(
-                moves, ages, rules, now, legs.pattern[leg], live, mass, uses, scratch
+                moves, ages, rules, now, legs.pattern[leg], live, mass, tally, scratch
             )
-            _spread(moves, ages, cap, now, later, keeps, opened, mass, deliveries, scratch)
+            _spread(moves, ages, cap, now, later, keeps, opened, mass, tally, scratch)
         total_aoe += aoe
         at_top += top
         now = later
@@ -105,7 +114,7 @@ def _choose(
     pattern: int,
     live: int,
     mass: Array,
-    uses: Array,
+    tally: Tally,
     scratch: Scratch,
 ) -> tuple[float, float]:
     """Move all mass from the memories to their moves. Returns the mean AoE and the top's mass."""
@@ -133,11 +142,14 @@ def _choose(
                     high = column_from(ages, now, rules.until_aoe[line])
                 move = moves.of_option[pattern, memory, rules.option[line]]
                 scratch.is_open[move] = True
+                taken = 0.0
                 for column in range(low, high):
                     if mass[memory, column] > _NEGLIGIBLE:
                         flow = rules.chance[line] * mass[memory, column]
                         by_move[move, column] += flow
-                        uses[move] += flow if column <= now.young else 0.0
+                        taken += flow if column <= now.young else 0.0
+                tally.by_move[move] += taken
+                tally.by_line[line] += taken
         for column in range(uint64(width)):
             mass[memory, column] = 0.0
     return total_aoe, at_top
@@ -153,7 +165,7 @@ def _spread(
     keeps: bool,
     opened: int,
     mass: Array,
-    deliveries: Array,
+    tally: Tally,
     scratch: Scratch,
 ) -> None:
     """Move all mass from the moves to where their outcomes lead."""
@@ -184,7 +196,7 @@ def _spread(
                 memory = uint64(moves.reset_memory[reset] if keeps else 0)
                 aoe = min(moves.reset_aoe[reset], cap)
                 if weight > 0:
-                    deliveries[reset] += weight * flow
+                    tally.by_reset[reset] += weight * flow
                     mass[memory, column_from(ages, later, aoe)] += weight * flow
                     if aoe > ages.top:
                         mass[memory, later.young + 1] += weight * flow * (aoe - ages.top)

@@ -11,7 +11,7 @@ from aoecheck.models.repeater.baselines import Baseline
 from aoecheck.models.repeater.policy_table import PolicyTable
 from aoecheck.models.repeater.schedule_policy import SchedulePolicy
 from aoecheck.solvers.schedule.cut_loop import Loop
-from aoecheck.solvers.schedule.flows import reached_at_cut
+from aoecheck.solvers.schedule.flows import reach_of
 from aoecheck.solvers.schedule.gains import LOWER, UPPER, Gain, Question, settle_gain
 from aoecheck.solvers.schedule.waits import Wait, can_deliver, settle_wait
 from aoecheck.support.decimals import round_down, round_up
@@ -137,7 +137,7 @@ class LoopProofs:
             found = self._side_within(question, None)
             if found.is_settled:
                 return found
-        listed = reached_at_cut(self.loop, policy, top)
+        listed = reach_of(self.loop, policy, top).at_cut
         if (listed[:, -1] & ~able).any():
             return Side(math.inf, math.inf)
         return self._side_within(replace(question, listed=listed), None)
