@@ -146,7 +146,17 @@ def long_run_flow(
         deliveries[part] = tally.by_reset
         attempts[part] = tally.by_move @ attempts_by_move
     aoe_at_mark[-1] = aoe_at_mark[0]
-    return Flow(marks, aoe_at_mark, total_aoe, at_top, deliveries, attempts, tally.by_line, is_settled, has_aoe)
+    return Flow(
+        marks,
+        aoe_at_mark,
+        total_aoe,
+        at_top,
+        deliveries,
+        attempts,
+        tally.by_line,
+        is_settled,
+        has_aoe,
+    )
 
 
 def _most_laps(follower: _Follower) -> int:
