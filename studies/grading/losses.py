@@ -141,6 +141,11 @@ def _visits_in_a_trial(policy: PolicyTable) -> Array:
     return _until_delivery(moves, start, reached)
 
 
+def _floats(values: Array) -> Array:
+    """A witness has None for a state that nothing leads to."""
+    return np.nan_to_num(np.asarray(values, dtype=float))
+
+
 class _Prices:
     """What each action leads to, by the optimum's relative values."""
 
@@ -148,12 +153,12 @@ class _Prices:
         if optimum.below is None:
             raise SolverError("the optimum's proof has no relative values")
         self._kernel = kernel = optimum.policy.kernel
-        self._values = np.asarray(optimum.below.bias, dtype=float)  # NaN for a state left out
+        self._values = _floats(optimum.below.bias)
         self._first = optimum.top - len(self._values) + 1
         self._top = optimum.top
         self._slope = np.zeros(kernel.positions)
         if optimum.below.slope is not None:
-            self._slope = np.asarray(optimum.below.slope, dtype=float)
+            self._slope = _floats(optimum.below.slope)
         self._forbidden = ~kernel.allowed.reshape(len(kernel.actions), -1)
         self._at_once = optimum.objective.cost.by_choice(kernel).floats[:, None]
         if not optimum.objective.is_total:
@@ -171,7 +176,7 @@ class _Prices:
         if layer.beyond is not None:
             rising = self._after(self._slope).reshape(self._forbidden.shape)
             costs += (rising * layer.beyond)[:, taken.positions]
-        costs[self._forbidden[:, taken.positions] | np.isnan(costs)] = np.inf
+        costs[self._forbidden[:, taken.positions]] = np.inf
         chosen = costs[taken.options, np.arange(len(taken.options))]
         return (chosen - costs.min(axis=0)) * taken.chances, costs.argmin(axis=0)
 

@@ -54,13 +54,13 @@ class _Sky:
     def __init__(self, scenario: Scenario, random: np.random.Generator) -> None:
         self._random = random
         self._p_link = np.array(scenario.p_link, dtype=float)
-        self._p_swap = np.array([0, *scenario.p_swap], dtype=float)  # by node
+        self._p_swap = np.array(scenario.p_swap, dtype=float)
 
     def _luck(self, shape: tuple[int, ...], p_link: Array) -> Array:
         links = len(self._p_link)
         attempts = as_masks(self._random.random((*shape, links)) < p_link)
-        swaps = as_masks(self._random.random((*shape, links)) < self._p_swap)
-        return attempts.astype(np.uint64) | swaps.astype(np.uint64) << np.uint64(links)
+        swaps = as_masks(self._random.random((*shape, links - 1)) < self._p_swap)
+        return attempts.astype(np.uint64) | swaps.astype(np.uint64) << np.uint64(links + 1)
 
 
 class MarkovSky(_Sky):

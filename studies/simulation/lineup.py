@@ -10,6 +10,7 @@ from aoecheck.studies.simulation.baseline_moves import baseline_move, habits_of
 from aoecheck.studies.simulation.callers import Caller, Choice, PolicyFunction
 from aoecheck.studies.simulation.game import REMEMBERED, Game, Memory, bits_of
 from aoecheck.studies.simulation.players import PlainPlayer, Player
+from aoecheck.studies.simulation.recalling_player import RecallingPlayer
 
 Playable = Baseline | PolicyFunction | Policy
 
@@ -32,17 +33,13 @@ def player_for(game: Game, policy: Playable, name: str, seed: int, slots: int) -
 
 
 def _table_player(game: Game, table: PolicyTable, name: str, seed: int) -> Player:
-    @lru_cache(REMEMBERED)
     def choice(visible: int, memory: Memory, aoe: int) -> Choice:
         pattern = tuple(bits_of(visible, game.links))
         actions = table.decide(pattern, tuple(map(Segment._make, memory)), aoe)
         lottery = tuple((action.code(game.links), chance) for action, chance in actions)
         return lottery if len(lottery) > 1 else lottery[0][0]
 
-    def decide(visible: int, memory: Memory, aoe: int, _: int) -> Choice:
-        return choice(visible, memory, aoe)
-
-    return PlainPlayer(game, name, table.last_aoe, decide, seed)
+    return RecallingPlayer(game, name, table.last_aoe, choice, seed)
 
 
 def _baseline_player(game: Game, baseline: Baseline, name: str, seed: int, slots: int) -> Player:
@@ -52,9 +49,8 @@ def _baseline_player(game: Game, baseline: Baseline, name: str, seed: int, slots
 
         return CompiledPlayer(game, name, habits)
 
-    @lru_cache(REMEMBERED)
-    def code(visible: int, memory: Memory) -> int:
+    def code(visible: int, memory: Memory, _: int) -> int:
         swaps, requests = baseline_move(habits, game.variant, bits_of(visible, game.links), memory)
         return Action(tuple(swaps), tuple(requests)).code(game.links)
 
-    return PlainPlayer(game, name, 1, lambda visible, memory, *_: code(visible, memory), seed)
+    return RecallingPlayer(game, name, 1, code, seed)

@@ -1,5 +1,6 @@
 """Playing a policy slot by slot."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import lru_cache
 
@@ -14,7 +15,7 @@ from aoecheck.studies.simulation.tally import Played
 Decide = Callable[[int, Memory, int, int], Choice]  # from the visibility, memory, AoE and clock
 
 
-class Player:
+class Player(ABC):
     """Holds the memory and the AoE of one repeater chain."""
 
     def __init__(self, game: Game, name: str, steady_aoe: int | None) -> None:
@@ -34,49 +35,22 @@ class Player:
         """Let slots pass in which nothing is held or visible."""
         self.aoe = min(self.aoe + slots, self.game.cap)
 
-    def play(self, draws: Draws, until_delivery: bool = False) -> Played:
-        raise NotImplementedError
+    @abstractmethod
+    def play(self, draws: Draws, until_delivery: bool = False) -> Played: ...
 
 
-class PlainPlayer(Player):
-    """Plays any policy. On a short chain slots repeat, so their outcomes are remembered."""
+class DrawingPlayer(Player):
+    """One whose policy may leave its action to chance."""
 
-    def __init__(
-        self, game: Game, name: str, steady_aoe: int | None, decide: Decide, seed: int
-    ) -> None:
+    def __init__(self, game: Game, name: str, steady_aoe: int | None, seed: int) -> None:
         super().__init__(game, name, steady_aoe)
-        self._decide = decide
-        self._after = lru_cache(REMEMBERED)(game.after)
         # Apart from the sky's, so that drawing an action changes no slot's luck.
         self._random = np.random.default_rng([seed, 1])
 
-    def play(self, draws: Draws, until_delivery: bool = False) -> Played:
-        # This loop is the simulator's whole cost, so it reads only local names.
-        decide = self._decide
-        after = self._after
-        forced = self.game.forced_requests
-        next_aoe = self.game.next_aoe
-        steady = self.steady_aoe or self.game.cap
-        memory = self.memory
-        aoe = self.aoe
-        aoes = []
-        deliveries = []
-        for visible, luck, clock, handover in draws:
-            choice = decide(visible, memory, aoe if aoe < steady else steady, clock)
-            code = self._drawn(choice) if isinstance(choice, tuple) else choice
-            code |= visible & forced
-            memory, delivered = after(memory, code, luck & code)
-            if handover:
-                memory = ()
-            aoe = next_aoe(aoe, delivered)
-            aoes.append(aoe)
-            if delivered != NO_DELIVERY:
-                deliveries.append(delivered)
-                if until_delivery:
-                    break
-        self.memory = memory
-        self.aoe = aoe
-        return Played(np.array(aoes), deliveries)
+    def action_code(self, choice: Choice, visible: int) -> int:
+        """With any forced requests."""
+        code = self._drawn(choice) if isinstance(choice, tuple) else choice
+        return code | visible & self.game.forced_requests
 
     def _drawn(self, lottery: Lottery) -> int:
         draw = self._random.random()
@@ -85,3 +59,31 @@ class PlainPlayer(Player):
             if draw < 0:
                 return code
         return lottery[0][0]
+
+
+class PlainPlayer(DrawingPlayer):
+    """Plays any policy, and asks it in every slot."""
+
+    def __init__(
+        self, game: Game, name: str, steady_aoe: int | None, decide: Decide, seed: int
+    ) -> None:
+        super().__init__(game, name, steady_aoe, seed)
+        self._decide = decide
+        self._after = lru_cache(REMEMBERED)(game.after)
+
+    def play(self, draws: Draws, until_delivery: bool = False) -> Played:
+        steady = self.steady_aoe or self.game.cap
+        aoes = []
+        deliveries = []
+        for visible, luck, clock, handover in draws:
+            choice = self._decide(visible, self.memory, min(self.aoe, steady), clock)
+            code = self.action_code(choice, visible)
+            memory, delivered = self._after(self.memory, code, luck & code)
+            self.memory = () if handover else memory
+            self.aoe = self.game.next_aoe(self.aoe, delivered)
+            aoes.append(self.aoe)
+            if delivered != NO_DELIVERY:
+                deliveries.append(delivered)
+                if until_delivery:
+                    break
+        return Played(np.array(aoes), deliveries)

@@ -70,6 +70,8 @@ class SeparateWeather:
         """A draw settles a link whatever it was, or else keeps it, or flips it. So a link is what
         the last settling draw made it, flipped as often as it was flipped since."""
         draws = random.random((len(starts), slots, self._links))
+        if np.array_equal(self._appears, self._stays):  # Then every draw settles its link.
+            return as_masks(draws < self._appears)
         first = as_bits(starts, self._links)[:, None]
         if_hidden = np.concatenate([first, draws < self._appears], axis=1)
         if_visible = np.concatenate([first, draws < self._stays], axis=1)

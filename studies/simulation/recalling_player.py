@@ -1,0 +1,98 @@
+"""The quick way to play a policy that always gives one state the same answer."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from aoecheck.studies.simulation.callers import Choice
+from aoecheck.studies.simulation.draws import Draws
+from aoecheck.studies.simulation.game import NO_DELIVERY, REMEMBERED, Game, Memory
+from aoecheck.studies.simulation.players import DrawingPlayer
+from aoecheck.studies.simulation.tally import Played
+
+# By the luck that matters: the next memory's number, and the age delivered.
+_Outcomes = dict[int, tuple[int, int]]
+
+
+class _Move(NamedTuple):
+    code: int
+    outcomes: _Outcomes
+
+
+class RecallingPlayer(DrawingPlayer):
+    """It numbers the memories that it meets, and keeps each move and each outcome."""
+
+    def __init__(
+        self,
+        game: Game,
+        name: str,
+        steady_aoe: int,
+        decide: Callable[[int, Memory, int], Choice],  # from the visibility, memory and AoE
+        seed: int,
+    ) -> None:
+        super().__init__(game, name, steady_aoe, seed)
+        self._steady = steady_aoe
+        self._decide = decide
+        self._forget()
+
+    def _forget(self) -> None:
+        self._memories: list[Memory] = [()]
+        self._numbers: dict[Memory, int] = {(): 0}
+        self._choices: dict[int, Choice] = {}  # by state
+        self._sure_moves: dict[int, _Move] = {}  # by state
+        self._moves: dict[tuple[int, int], _Move] = {}  # by memory and action
+
+    def play(self, draws: Draws, until_delivery: bool = False) -> Played:
+        if len(self._moves) > REMEMBERED or len(self._choices) > 8 * REMEMBERED:
+            self._forget()
+        # This loop is the simulator's whole cost, so it reads only local names.
+        sure_moves = self._sure_moves
+        patterns = 2**self.game.links
+        steady = self._steady
+        cap = self.game.cap
+        memory = self._number(self.memory)
+        aoe = self.aoe
+        aoes = []
+        deliveries = []
+        for visible, luck, _, handover in draws:
+            shown = aoe if aoe < steady else steady
+            state = (memory * patterns + visible) * steady + shown
+            code, outcomes = sure_moves.get(state) or self._move(state, visible, memory, shown)
+            memory, delivered = outcomes.get(luck & code) or self._outcome(memory, code, luck)
+            if handover:
+                memory = 0
+            if delivered == NO_DELIVERY:
+                aoe = aoe + 1 if aoe < cap else cap
+                aoes.append(aoe)
+                continue
+            aoe = self.game.next_aoe(aoe, delivered)
+            aoes.append(aoe)
+            deliveries.append(delivered)
+            if until_delivery:
+                break
+        self.memory = self._memories[memory]
+        self.aoe = aoe
+        return Played(np.array(aoes), deliveries)
+
+    def _move(self, state: int, visible: int, memory: int, aoe: int) -> _Move:
+        if state not in self._choices:
+            self._choices[state] = self._decide(visible, self._memories[memory], aoe)
+        choice = self._choices[state]
+        code = self.action_code(choice, visible)
+        move = self._moves.setdefault((memory, code), _Move(code, {}))
+        if not isinstance(choice, tuple):
+            self._sure_moves[state] = move
+        return move
+
+    def _outcome(self, memory: int, code: int, luck: int) -> tuple[int, int]:
+        after, delivered = self.game.after(self._memories[memory], code, luck)
+        outcome = (self._number(after), delivered)
+        self._moves[memory, code].outcomes[luck & code] = outcome
+        return outcome
+
+    def _number(self, memory: Memory) -> int:
+        if memory not in self._numbers:
+            self._numbers[memory] = len(self._memories)
+            self._memories.append(memory)
+        return self._numbers[memory]
