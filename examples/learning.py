@@ -15,12 +15,12 @@ import numpy as np
 import aoecheck
 
 SMALL = "--small" in sys.argv
-LEARNING_STEPS = 12_000 if SMALL else 600_000
-TUNING_SLOTS = 1_000 if SMALL else 10_000
+LEARNING_STEPS = 8_000 if SMALL else 600_000
+TUNING_SLOTS = 1_000 if SMALL else 20_000
 GRADING_SLOTS = 1_500 if SMALL else 200_000
-DISCOUNT = 0.9
-EXPLORATION = 0.1
-STEADY_AOE = 1 if SMALL else 8  # Higher AoEs look alike to the learner, to keep its table small.
+DISCOUNT = 0.8
+EXPLORATION = 0.5
+STEADY_AOE = 6  # Higher AoEs look alike to the learner, to keep its table small.
 BASELINES = ("greedy", "wur", "wur-idle", "nested")
 
 
@@ -30,9 +30,8 @@ def chain(links, p_link, p_swap, cutoff):
     return aoecheck.Scenario(p_link, p_swap, cutoff, visibility=visibility)
 
 
-def q_learning(scenario, seed=0):
+def q_learning(env, seed=0):
     """The learnt policy, ready for `evaluate`."""
-    env = aoecheck.make_env(scenario, steady_aoe=STEADY_AOE)
     env.action_space.seed(seed)
     random = np.random.default_rng([seed, 1])
     values = defaultdict(lambda: np.zeros(env.action_space.n))
@@ -49,7 +48,8 @@ def q_learning(scenario, seed=0):
             action = env.action_space.sample(info["action_mask"])
         observation, reward, _, _, info = env.step(action)
         following = observation.tobytes()
-        target = reward + DISCOUNT * values[following][best(following, info["action_mask"])]
+        ahead = values[following][best(following, info["action_mask"])]
+        target = reward + DISCOUNT * ahead
         visits[key][action] += 1
         values[key][action] += (target - values[key][action]) / visits[key][action] ** 0.6
 
@@ -82,8 +82,7 @@ class Thresholds:
         else:
             short = [(left, right) for left, right, _ in kept if right - left <= self.longest]
             swaps = {left for left, _ in short} & {right for _, right in short}
-        # A request drops what its two qubits hold. Under a long segment it harms nothing.
-        spared = {link for left, right, _ in kept for link in (left, right - 1)}
+        spared = {link for left, right, _ in kept for link in range(left, right)}
         requests = [link for link in state.actions.requestable(swaps) if link not in spared]
         return state.actions.name(swaps, requests)
 
@@ -117,15 +116,17 @@ def tuned_tau(scenario, name):
 
 
 def grade_learning():
-    print("links  policy      proved AoE  above optimum")
+    print("links  policy       proved AoE  above optimum")
     for links in (3, 4):
         scenario = chain(links, p_link=0.6, p_swap=0.9, cutoff=2 if SMALL else 3)
         policies = {name: name for name in ("optimal", "greedy", "wur-best", "nested")}
-        policies["q-learning"] = q_learning(scenario)
+        # Both learners are graded on the AoE, though the second is rewarded for deliveries.
+        policies["learnt-aoe"] = q_learning(aoecheck.make_env(scenario, steady_aoe=STEADY_AOE))
+        policies["learnt-rate"] = q_learning(aoecheck.make_env(scenario, objective="rate"))
         for name, policy in policies.items():
             result = aoecheck.evaluate(scenario, policy, losses=0)
             gap = math.inf if result.infinite else result.relative_gap
-            print(f"{links:5}  {name:10}  {result.value:10.4f}  {gap:13.1%}")
+            print(f"{links:5}  {name:11}  {result.value:10.4f}  {gap:13.1%}")
 
 
 def grade_tuning():
