@@ -6,21 +6,127 @@ from fractions import Fraction
 
 import numpy as np
 
-from aoecheck.exporters.prism_text import Vocabulary, all_of, literal, module, negation
-from aoecheck.models.repeater.baselines import Baseline
+from aoecheck.exporters.prism_text import (
+    Command,
+    Lines,
+    all_of,
+    any_of,
+    literal,
+    module,
+    negation,
+)
+from aoecheck.exporters.vocabulary import Vocabulary
+from aoecheck.models.repeater.baselines import NESTED, Baseline, halves
 from aoecheck.models.repeater.kernel import Kernel
-from aoecheck.models.repeater.naming import Action, held_spans, span_name, variable_names
+from aoecheck.models.repeater.naming import START, Action, variable_names
 from aoecheck.models.repeater.policy_table import PolicyTable
-from aoecheck.models.repeater.reach import reachable
 from aoecheck.support.rationals import Array
 
 
-def controller(policy: PolicyTable, top: int) -> list[str]:
-    words = Vocabulary(policy.kernel.scenario.links)
-    return _rule(policy.baseline, words) if policy.baseline else _table(policy, top, words)
+def baseline_controller(baseline: Baseline, words: Vocabulary) -> Lines:
+    chooses_requests = words.scenario.requests == "chosen"
+    lines = [f"// The policy {baseline.name}: whether each repeater swaps."]
+    for node, condition in sorted(_swap_conditions(baseline, words).items()):
+        lines.append(f"formula swaps_{node + 1} = {condition};")
+    if chooses_requests:
+        if baseline.name != "greedy":
+            tau = min(baseline.tau, words.scenario.cutoff)
+            lines.append(f"const int TAU = {tau}; // a pair up to this age is kept")
+        lines.append("// Whether it requests each link.")
+        for link, name in enumerate(words.link_names):
+            lines.append(f"formula wanted_{name} = {_is_wanted(baseline, words, link)};")
+
+    def guard(action: Action) -> str:
+        facts = {f"swaps_{node + 1}": node in action.swaps for node in words.repeaters}
+        if chooses_requests:
+            for link, name in enumerate(words.link_names):
+                facts[f"wanted_{name}"] = link in action.requests
+        return all_of(fact if is_true else f"!{fact}" for fact, is_true in facts.items())
+
+    commands = (Command(words.name(action), guard(action), "true") for action in words.actions)
+    return lines + module("policy", [], commands)
 
 
-def tail_lines(kernel: Kernel, positions: Array, wait: Array) -> list[str]:
+def _swap_conditions(baseline: Baseline, words: Vocabulary) -> dict[int, str]:
+    if baseline.name == NESTED:
+        return {run[1]: words.holds(run) for run in halves(0, words.links)}
+    return {node: words.ready(node) for node in words.repeaters}
+
+
+def _is_wanted(baseline: Baseline, words: Vocabulary, link: int) -> str:
+    in_a_swap = [
+        f"({words.is_held(span)} & swaps_{node + 1})"
+        for node in words.repeaters
+        for span in words.spans_blocking(link, [node])
+    ]
+    if baseline.name == "greedy":
+        sparing = []
+    elif baseline.name == "wur-idle":
+        sparing = words.spans
+    else:
+        sparing = [(left, right) for left, right in words.spans if left <= link < right]
+    young = [f"({words.is_held(span)} & {words.age(span)}<=TAU)" for span in sparing]
+    if not words.scenario.instant:
+        is_free = negation(any_of([*in_a_swap, *young]))
+    elif young:
+        is_free = any_of([*in_a_swap, negation(any_of(young))])
+    else:
+        is_free = "true"
+    return all_of([words.is_visible(link), is_free])
+
+
+def table_controller(
+    policy: PolicyTable, words: Vocabulary, reached: Array, until_delivery: bool
+) -> Lines:
+    """For the positions in the mask `reached`. A Markov chain cannot draw its action, so a lottery
+    reads a number that was drawn in the step before."""
+    sums = (itertools.accumulate(p for _, p in lottery) for lottery in policy.lotteries.values())
+    cuts = sorted({Fraction(0), Fraction(1), *itertools.chain(*sums)})
+    declarations = []
+    update = "true"
+    if len(cuts) > 2:
+        declarations = [f"draw : [0..{len(cuts) - 2}] init 0; // drawn anew in each slot"]
+        steps = enumerate(itertools.pairwise(cuts))
+        update = " + ".join(f"{literal(high - low)} : (draw'={i})" for i, (low, high) in steps)
+    commands = [
+        Command(words.name(action), guard, update)
+        for action, guard in _decisions(policy, reached, cuts)
+    ]
+    used = {command.action for command in commands}
+    unused = [name for name in map(words.name, words.actions) if name not in used]
+    commands += [Command(name, "false", "true") for name in unused]
+    if until_delivery:
+        commands.append(Command(START, "true", update))
+    comment = "// The policy, as a table over the states that it reaches."
+    return [comment, *module("policy", declarations, commands)]
+
+
+def _decisions(
+    policy: PolicyTable, reached: Array, cuts: list[Fraction]
+) -> Iterator[tuple[Action, str]]:
+    """Each action that is taken, with the condition under which it is."""
+    kernel = policy.kernel
+    changes = policy.changes()
+    conditions = _conditions(kernel, np.flatnonzero(reached))
+    for condition, (memory, pattern) in zip(conditions, np.argwhere(reached).tolist(), strict=True):
+        starts = changes[memory, pattern]
+        for layer, end in itertools.zip_longest(starts, starts[1:]):
+            guard = [condition]
+            if layer > 0:
+                guard.append(f"aoe>={policy.first_aoe + layer}")
+            if end is not None:
+                guard.append(f"aoe<{policy.first_aoe + end}")
+            low = Fraction(0)
+            for option, chance in policy.lottery(layer, memory, pattern):
+                drawn = f"draw>={cuts.index(low)} & draw<{cuts.index(low + chance)}"
+                yield (
+                    kernel.action(option, memory),
+                    all_of([*guard, drawn] if chance < 1 else guard),
+                )
+                low += chance
+
+
+def tail_lines(kernel: Kernel, positions: Array, wait: Array) -> Lines:
     """Items of the "aoe" reward that charge the stopped counter for the AoE beyond it."""
     lines = ["// At MAX_AGE: the expected slots still to pass before a delivery, less one."]
     for condition, slots in zip(_conditions(kernel, positions), wait.tolist(), strict=True):
@@ -34,62 +140,3 @@ def _conditions(kernel: Kernel, positions: Array) -> list[str]:
         all_of(f"{name}={value}" for name, value in zip(names, values, strict=True))
         for values in kernel.valuations(positions).tolist()
     ]
-
-
-def _rule(baseline: Baseline, words: Vocabulary) -> list[str]:
-    spans, repeaters = held_spans(words.links), range(1, words.links)
-    lines = [f"// The policy {baseline.name}: swap wherever possible, and request what is wanted."]
-    if baseline.name != "greedy":
-        lines.append(f"const int TAU = {baseline.tau}; // a pair up to this age is kept")
-    for link, name in enumerate(words.link_names):
-        against = [
-            f"m{span_name(*span)}>0 & ready_{node + 1}"
-            for node in repeaters
-            for span in words.spans_blocking(link, [node])
-        ]
-        for left, right in spans if baseline.name != "greedy" else ():
-            if left <= link < right or baseline.name == "wur-idle":
-                against.append(f"m{span_name(left, right)}>0 & m{span_name(left, right)}<=TAU")
-        lines.append(f"formula wanted_{name} = {all_of([f'v{name}=1', *map(negation, against)])};")
-
-    def guard(action: Action) -> str:
-        swaps = ("!" * (node not in action.swaps) + f"ready_{node + 1}" for node in repeaters)
-        links = enumerate(words.link_names)
-        requests = ("!" * (link not in action.requests) + f"wanted_{name}" for link, name in links)
-        return all_of([*swaps, *requests])
-
-    return lines + module("policy", [], ((a, guard(a), "true") for a in words.actions), words)
-
-
-def _table(policy: PolicyTable, top: int, words: Vocabulary) -> list[str]:
-    """A chain cannot draw its action, so a lottery reads a number drawn in the slot before."""
-    sums = (itertools.accumulate(p for _, p in lottery) for lottery in policy.lotteries.values())
-    cuts = sorted({Fraction(0), Fraction(1), *itertools.chain(*sums)})
-    declarations, update = [], "true"
-    lines = ["// The policy, as a table over the states that it reaches."]
-    if len(cuts) > 2:
-        declarations = [f"draw : [0..{len(cuts) - 2}] init 0; // drawn anew in each slot"]
-        steps = enumerate(itertools.pairwise(cuts))
-        update = " + ".join(f"{literal(high - low)} : (draw'={i})" for i, (low, high) in steps)
-    commands = [(action, guard, update) for action, guard in _decisions(policy, top, cuts)]
-    unused = set(words.actions) - {action for action, _, _ in commands}
-    commands += [(action, "false", "true") for action in sorted(unused)]
-    return lines + module("policy", declarations, commands, words)
-
-
-def _decisions(policy: PolicyTable, top: int, cuts: list[Fraction]) -> Iterator[tuple[Action, str]]:
-    kernel = policy.kernel
-    reached = np.logical_or.reduce(reachable(kernel, top, policy))
-    conditions = _conditions(kernel, np.arange(kernel.positions))
-    for condition, (place, starts) in zip(conditions, policy.changes().items(), strict=True):
-        for layer, end in itertools.zip_longest(starts, starts[1:]) if reached[place] else ():
-            ages = [f"aoe>={policy.first_aoe + layer}"] * (layer > 0)
-            ages += [] if end is None else [f"aoe<{policy.first_aoe + end}"]
-            low = Fraction(0)
-            for option, chance in policy.lottery(layer, *place):
-                draws = [f"draw>={cuts.index(low)} & draw<{cuts.index(low + chance)}"]
-                yield (
-                    kernel.action(option, place[0]),
-                    all_of([condition, *ages, *draws * (chance < 1)]),
-                )
-                low += chance

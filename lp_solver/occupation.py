@@ -35,10 +35,14 @@ def cost_with_wait(problem: Problem, tolerance: float, solver: str | None) -> tu
     """The costs by row, and their error. With no cap, another LP first gives the least wait."""
     if (waiting := problem.waiting) is None:
         return problem.cost, 0.0
-    rows = np.append(routes(waiting, np.array([waiting.states - 1]))[:-1], waiting.rows - 1)
     generation = _Generation(waiting, tolerance, solver)
-    wait, _, error = generation.total(waiting, np.ones(waiting.rows), rows)
+    wait, _, error = generation.total(waiting, np.ones(waiting.rows), _towards_the_last(waiting))
     return problem.cost_with(wait.astype(float)), float(error)
+
+
+def _towards_the_last(mdp: Mdp) -> Array:
+    """By state: a row that makes for the last state."""
+    return np.append(routes(mdp, np.array([mdp.states - 1]))[:-1], mdp.rows - 1)
 
 
 class _Generation:
@@ -50,6 +54,27 @@ class _Generation:
         self._number: type = np.longdouble if is_stiff else float
 
     def answer(self, problem: Problem) -> Answer:
+        return self._average(problem) if problem.goal is None else self._total_to_goal(problem)
+
+    def _total_to_goal(self, problem: Problem) -> Answer:
+        mdp = problem.stopped.mdp
+        cost = problem.stopped.cost(problem.cost)
+        totals, rows, error = self.total(mdp, cost, _towards_the_last(mdp))
+        values = totals[mdp.initial].astype(float)
+        self._require_accuracy(error, values.max())
+        matrix = outflow(mdp.with_rows(rows), self._number)[:-1, :-1]
+        inflow = np.bincount(mdp.initial, minlength=mdp.states - 1).astype(float)
+        flows = np.zeros(mdp.rows)
+        flows[rows[:-1]], _ = self._master(matrix, inflow, cost[rows[:-1]])
+        error = float(error + _DATA_ROUNDING * totals.max())
+        policy = problem.stopped.whole_rows(rows)
+        return Answer("ok", values, error, policy, bias=totals.astype(float), occupation=flows)
+
+    def _require_accuracy(self, error: float, scale: float) -> None:
+        if not error <= max(self._tolerance, 1e-9) * scale:
+            raise LpFailure("inaccurate", f"its residuals leave an error of up to {error:.2g}")
+
+    def _average(self, problem: Problem) -> Answer:
         cost, error = cost_with_wait(problem, self._tolerance, self._solver)
         parts = problem.parts
         inner_cost = cost[parts.inner_rows]
@@ -67,8 +92,7 @@ class _Generation:
             error += outer_error
         values = values[parts.node[problem.mdp.initial]]
         scale = max(np.abs(values).max(), 1e-3 * np.abs(inner_cost).max())
-        if not error <= max(self._tolerance, 1e-9) * scale:
-            raise LpFailure("inaccurate", f"its residuals leave an error of up to {error:.2g}")
+        self._require_accuracy(error, scale)
         policy = parts.join(rows, outer_rows)
         values, gains, bias = (array.astype(float) for array in (values, gains, bias))
         error = float(error + _DATA_ROUNDING * np.abs(inner_cost).max())

@@ -1,4 +1,4 @@
-"""The long-run average as one linear program, for any MDP."""
+"""The long-run average, or a total cost, as one linear program, for any MDP."""
 
 from collections.abc import Mapping
 
@@ -42,7 +42,7 @@ def whole_program(parts: Components, cost: Array, budgets: Mapping[str, Array]) 
     inner = parts.inner
     rows = parts.inner_rows
     shares = membership(parts.inner_label[inner.row_state], parts.count)
-    names = [f"x_{mdp.row_state[row]}_{row - mdp.first_row[mdp.row_state[row]]}" for row in rows]
+    names = _variable_names(mdp, rows)
     row_names = [f"balance_{state}" for state in parts.inner_states]
     row_names += [f"share_{component}" for component in range(parts.count)]
     limits = csr_array(np.reshape([limit[rows] for limit in budgets.values()], (-1, len(rows))))
@@ -66,3 +66,20 @@ def whole_program(parts: Components, cost: Array, budgets: Mapping[str, Array]) 
         variable_names=names,
         row_names=row_names + [f"budget_{number}" for number in range(len(budgets))],
     )
+
+
+def total_program(mdp: Mdp, cost: Array) -> Program:
+    """x is the expected use of each row until the last state. One unit of flow starts in the
+    initial state, and is balanced at every other."""
+    rows = np.arange(mdp.rows - 1)
+    return Program(
+        cost=cost[rows],
+        matrix=outflow(mdp)[:-1, :-1],
+        right=np.bincount(mdp.initial, minlength=mdp.states - 1) / len(mdp.initial),
+        variable_names=_variable_names(mdp, rows),
+        row_names=[f"flow_{state}" for state in range(mdp.states - 1)],
+    )
+
+
+def _variable_names(mdp: Mdp, rows: Array) -> list[str]:
+    return [f"x_{mdp.row_state[row]}_{row - mdp.first_row[mdp.row_state[row]]}" for row in rows]

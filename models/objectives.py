@@ -10,6 +10,7 @@ import numpy as np
 from gmpy2 import mpq
 
 from aoecheck.models.mdp.sparse import Mdp
+from aoecheck.models.repeater.first_delivery import slots_by_choice
 from aoecheck.models.repeater.flat import Flat
 from aoecheck.models.repeater.kernel import Kernel
 from aoecheck.models.repeater.scenario import Scenario
@@ -72,7 +73,7 @@ class Objective:
         """Refuse a scenario in which it has no meaning. `place` is the parameter that asked."""
 
     def by_choice(self, kernel: Kernel) -> Rationals:
-        return Rationals.constant(0, kernel.stay.height)
+        return Rationals.constant(0, kernel.actions.size)
 
     def by_aoe(self, ages: Array) -> Array:
         """In whole numbers."""
@@ -212,7 +213,7 @@ class DeliveryTime(Objective):
             )
 
     def by_choice(self, kernel: Kernel) -> Rationals:
-        return Rationals.constant(1, kernel.stay.height)
+        return slots_by_choice(kernel)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -338,7 +339,7 @@ class Cost:
     def by_choice(self, kernel: Kernel, side: Side = "nearest") -> Rationals:
         """The rest, the constant included."""
         rewards = {objective: objective.by_choice(kernel) for objective in self.weights}
-        return self._sum(rewards, kernel.stay.height, side)
+        return self._sum(rewards, kernel.actions.size, side)
 
     def by_row(self, mdp: Mdp, side: Side = "nearest") -> Rationals:
         """The whole cost, from the rewards that the MDP holds."""

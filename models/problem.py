@@ -9,6 +9,7 @@ import numpy as np
 
 from aoecheck.models.mdp.components import Components
 from aoecheck.models.mdp.sparse import Mdp
+from aoecheck.models.mdp.stopping import Stopped
 from aoecheck.models.objectives import Cost
 from aoecheck.support.rationals import Array, Rationals
 
@@ -25,6 +26,7 @@ class ProblemText:
     total_price: float  # of the budgets
     needs_wait: bool  # as for `Problem.waiting`
     compare_transitions: bool  # whether the build is small enough to be sent back whole
+    goal: str | None = None  # the label of `Problem.goal`
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +35,8 @@ class Problem:
 
     With `waiting` (see `Flat.waiting`) the AoE has no cap: each method first finds the least
     wait for a delivery by its own means, and then minimises `cost_with` that wait.
+
+    With a `goal`, minimise instead the expected total of `cost` until one of those states.
     """
 
     mdp: Mdp
@@ -45,10 +49,16 @@ class Problem:
     first_rows: Array | None = None  # by state: a policy to start from; never a method's answer
     is_stiff: bool = False  # whether iterative methods are unlikely to finish
     least_sweeps: float = 0.0  # what they are known to need
+    goal: Array | None = None  # by state
 
     @cached_property
     def parts(self) -> Components:
         return Components.of(self.mdp)
+
+    @cached_property
+    def stopped(self) -> Stopped:
+        assert self.goal is not None
+        return Stopped.at(self.mdp, self.goal)
 
     @property
     def transitions(self) -> int:
@@ -86,7 +96,8 @@ class Answer:
     detail: str = ""
     solver: str | None = None  # the library that did the work, if users can choose it
     build: Mdp | None = None  # what it made of `Problem.text`; `rows` are then of this
-    # Within the end components, indexed as in `Components.inner`:
+    # Within the end components, indexed as in `Components.inner`. For a total, as in
+    # `Problem.stopped`: `bias` is then the total from each state, and `occupation` the flows.
     gains: Array | None = None
     bias: Array | None = None
     cost: Array | None = None

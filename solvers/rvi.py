@@ -1,7 +1,7 @@
 """Relative value iteration: the paper's Algorithm 1, made to stop on every MDP.
 
 It runs in all end components at once. Where there are several, interval iteration then
-chooses between them.
+chooses between them. For a total cost it is plain value iteration.
 """
 
 import math
@@ -21,6 +21,7 @@ from aoecheck.support.rationals import Array
 DAMPING = 0.8
 MOST_ITERATIONS = 1_000_000
 _SPARE_DIGITS = 1000
+_ROUGH_STEPS = 0.1  # They only scale an error.
 _ROUNDING = 2.0**-49
 
 
@@ -66,7 +67,10 @@ def relative_value_iteration(
     started = time.monotonic()
     clock = _Clock(started + seconds, most_iterations)
     try:
-        answer = _solve(problem, accuracy, damping, clock)
+        if problem.goal is None:
+            answer = _solve(problem, accuracy, damping, clock)
+        else:
+            answer = _least_total(problem, accuracy, clock)
     except _GaveUp as stop:
         answer = Answer(stop.status, detail=stop.detail)
     return replace(answer, seconds=time.monotonic() - started, history=tuple(clock.history))
@@ -133,6 +137,29 @@ def _between(
         clock.tick((high - low).max())
         ends = outer.least(worth)
         steps = steps + 1
+
+
+def _least_total(problem: Problem, accuracy: float, clock: _Clock) -> Answer:
+    """Value iteration from below. A last change of d leaves the total short by at most d for each
+    step that the greedy policy takes, and those are counted in the same way."""
+    mdp = problem.stopped.mdp
+    cost = problem.stopped.cost(problem.cost)
+    totals = np.zeros(mdp.states)
+    while True:
+        worth = cost + mdp.transitions @ totals
+        following = mdp.least(worth)
+        change = (following - totals).max()
+        noise = _ROUNDING * following.max()
+        clock.history.append(float(change))
+        if change <= max(accuracy, noise):
+            break
+        clock.tick(change)
+        totals = following
+    rows = mdp.best_rows(worth)
+    steps, steps_error = _least_wait(mdp.with_rows(rows), _ROUGH_STEPS, clock)
+    error = (change + noise) * (steps.max() + steps_error)
+    policy = problem.stopped.whole_rows(rows)
+    return Answer("ok", totals[mdp.initial], error, policy, bias=totals, cost=cost)
 
 
 def _least_wait(waiting: Mdp, accuracy: float, clock: _Clock) -> tuple[Array, float]:

@@ -71,7 +71,7 @@ def limit_text() -> str:
     return f"{amount}, half of what {min(ceilings, key=ceilings.__getitem__)}"
 
 
-def require_memory(needed_bytes: int, states: int, remedy: str) -> None:
+def require_memory(needed_bytes: int, states: int, remedy: str, counted: str = "states") -> None:
     if needed_bytes <= allowed_bytes():
         return
     size = f"{states:,}" if states < 10**15 else f"{Decimal(states):.1e}"
@@ -79,7 +79,7 @@ def require_memory(needed_bytes: int, states: int, remedy: str) -> None:
     could_fit = needed_bytes <= min(_ceilings().values())
     lift = ", or lift the limit with `max_memory=GB`" if could_fit else ""
     raise InputError(
-        f"Too large: up to {size} states would need about "
+        f"Too large: up to {size} {counted} would need about "
         f"{Decimal(needed_bytes) / GIGABYTE:.3g} GB of memory, and the limit (`max_memory`) is "
         f"{limit_text()}. {remedy}{lift}."
     )

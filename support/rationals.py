@@ -72,6 +72,13 @@ class Rationals:
         table, codes = np.unique(values, return_inverse=True)
         return cls(codes, exact_array(table))
 
+    @classmethod
+    def joined(cls, *parts: "Rationals") -> Self:
+        """One after another."""
+        offsets = np.cumsum([0, *(len(part.table) for part in parts)])
+        codes = [part.codes + offset for part, offset in zip(parts, offsets, strict=False)]
+        return cls(np.concatenate(codes), np.concatenate([part.table for part in parts]))
+
     @cached_property
     def floats(self) -> Array:
         if len(self.table) > len(self.codes):

@@ -39,7 +39,9 @@ def verify_proof(
             running = cross_check(problem, proof, list(METHODS), allowed, patient)
             collect = stack.enter_context(running)
         # The methods work meanwhile, in their own processes.
-        structure = _structure(prover, proof, problem) if problem else None
+        structure = None
+        if problem and problem.goal is None:  # Recurrent classes only matter to an average.
+            structure = _structure(prover, proof, problem)
         progress("Evaluating the baselines")
         baselines = {}
         if isinstance(prover, RepeaterProver):

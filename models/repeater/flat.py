@@ -9,7 +9,7 @@ from aoecheck.models.mdp.graph import reached_from
 from aoecheck.models.mdp.mdp_policy import MdpPolicy
 from aoecheck.models.mdp.sparse import Mdp
 from aoecheck.models.repeater.baselines import Baseline
-from aoecheck.models.repeater.kernel import Kernel
+from aoecheck.models.repeater.kernel import NO_ACTION, Kernel
 from aoecheck.models.repeater.naming import Action, variable_names
 from aoecheck.models.repeater.policy_table import PolicyTable
 from aoecheck.models.repeater.reach import reachable
@@ -46,14 +46,13 @@ class Flat:
     def waiting(self) -> Mdp:
         """The top layer alone, in which every delivery leads to one last, absorbing state."""
         first = self.first_top_state
+        sink = self.mdp.states - first
         rows = np.arange(self.mdp.first_row[first], self.mdp.rows)
-        matrix, sink = self.mdp.transitions.take_rows(rows), self.mdp.states - first
+        matrix = self.mdp.transitions.take_rows(rows)
         delivers = self.delivers[self.mdp.transitions.entries_of(rows)]
-        return with_sink(
-            self.mdp.row_state[rows] - first,
-            replace(matrix, indices=np.where(delivers, sink, matrix.indices - first)),
-            stoppers=np.array([sink]),
-        )[0]
+        matrix = replace(matrix, indices=np.where(delivers, sink, matrix.indices - first))
+        mdp, _ = with_sink(self.mdp.row_state[rows] - first, matrix, stoppers=np.array([sink]))
+        return mdp
 
     def cost(self, wait: Array | None = None) -> Rationals:
         """By row: the AoE. With `wait`, the slots to the next delivery by state of `waiting`, the
@@ -66,24 +65,17 @@ class Flat:
         return counted.replaced(rows, owed[self.mdp.row_state[rows] - self.first_top_state])
 
     def strategy(self, policy: PolicyTable) -> MdpPolicy:
-        layer = np.clip(self.aoe - policy.first_aoe, 0, len(policy.options) - 1)
-        chosen = policy.options.reshape(len(policy.options), -1)[layer, self.position]
-        lotteries = {}
-        for (where, memory, pattern), lottery in policy.lotteries.items():
-            here = (layer == where) & (self.position == memory * self.kernel.shape[1] + pattern)
-            for state in np.flatnonzero(here).tolist():
-                first, end = self.mdp.first_row[state : state + 2]
-                row = dict(zip(self.option[first:end].tolist(), range(first, end), strict=True))
-                lotteries[state] = tuple((row[option], chance) for option, chance in lottery)
-        rows = np.flatnonzero(self.option == chosen[self.mdp.row_state])
-        return MdpPolicy(self.mdp, rows, lotteries)
+        """The table as a policy of the MDP."""
+        layer = np.clip(self.aoe, policy.first_aoe, policy.last_aoe) - policy.first_aoe
+        return policy_by_rows(policy, self.mdp, layer, self.position, self.option)
 
     def policy(self, strategy: MdpPolicy) -> PolicyTable:
-        """The strategy as a table. Unreachable states act as `wur` does."""
-        first, patterns = self.kernel.lowest_aoe(self.top), self.kernel.shape[1]
+        """A policy of the MDP as a table. Unreachable states act as `wur` does."""
+        first = self.kernel.lowest_aoe(self.top)
         lotteries = {}
         for state, lottery in strategy.lotteries.items():
-            place = (int(self.aoe[state]) - first, *divmod(int(self.position[state]), patterns))
+            memory, pattern = divmod(int(self.position[state]), len(self.kernel.sky.patterns))
+            place = (int(self.aoe[state]) - first, memory, pattern)
             lotteries[place] = tuple((int(self.option[row]), chance) for row, chance in lottery)
         options = self.layered(self.option[strategy.rows], Baseline("wur").options(self.kernel))
         return PolicyTable(self.kernel, options, first, lotteries)
@@ -110,53 +102,103 @@ class Flat:
         return table
 
 
+def policy_by_rows(
+    policy: PolicyTable, mdp: Mdp, layer: Array, position: Array, option: Array
+) -> MdpPolicy:
+    """The table over an MDP whose states have these layers and positions, and its rows these
+    options. A state's only row may have NO_ACTION instead."""
+    is_free = option[mdp.first_row[:-1]] != NO_ACTION
+    chosen = policy.options.reshape(len(policy.options), -1)[layer, position]
+    patterns = len(policy.kernel.sky.patterns)
+    lotteries = {}
+    for (where, memory, pattern), lottery in policy.lotteries.items():
+        is_here = is_free & (layer == where) & (position == memory * patterns + pattern)
+        for state in np.flatnonzero(is_here).tolist():
+            rows = range(mdp.first_row[state], mdp.first_row[state + 1])
+            row_of = {int(option[row]): row for row in rows}
+            lotteries[state] = tuple((row_of[drawn], chance) for drawn, chance in lottery)
+    is_taken = (option == chosen[mdp.row_state]) | (option == NO_ACTION)
+    return MdpPolicy(mdp, np.flatnonzero(is_taken), lotteries)
+
+
 def flatten(kernel: Kernel, top: int) -> Flat:
     estimate(kernel.scenario).require_flat(top)
-    first, patterns = kernel.lowest_aoe(top), kernel.shape[1]
+    first = kernel.lowest_aoe(top)
     reached = reachable(kernel, top).reshape(-1, kernel.positions)
     layer, position = np.nonzero(reached)
-    number = np.cumsum(reached).reshape(reached.shape) - 1
+    number = np.cumsum(reached).reshape(reached.shape) - 1  # [layer, position]: the state
+    rows = Rows.of(kernel, position)
+    row_layer = np.repeat(layer, np.diff(rows.first_row))
 
-    # One layer's rows, with the resets as extra columns; every layer repeats them.
-    owner, option = np.nonzero(kernel.allowed.reshape(len(kernel.actions), -1).T)
-    pattern_rows = kernel.with_sky(_side_by_side(kernel.stay, kernel.deliver), option, owner)
-    counts = np.bincount(owner, minlength=kernel.positions)
-    picked = spans((np.cumsum(counts) - counts)[position], counts[position])
-    rows = pattern_rows.take_rows(picked)
-    row_layer = np.repeat(layer, counts[position])
-
+    # By the next layer, the state that each column of the rows stands for.
     reset_layer = np.minimum(kernel.reset_aoe, top) - first
-    landing = number.reshape(len(number), -1, patterns)[reset_layer, kernel.reset_memory].ravel()
+    landing = number.reshape(-1, *kernel.shape)[reset_layer, kernel.reset_memory].ravel()
     targets = np.hstack([number, np.broadcast_to(landing, (len(number), len(landing)))])
-    next_layer = np.repeat(np.minimum(row_layer + 1, len(number) - 1), np.diff(rows.indptr))
-    transitions = Matrix(rows.indptr, targets[next_layer, rows.indices], rows.entries, len(layer))
+    next_layer = np.minimum(row_layer + 1, len(number) - 1)
+    entry_layer = np.repeat(next_layer, np.diff(rows.matrix.indptr))
+    next_states = targets[entry_layer, rows.matrix.indices]
 
-    choice = (option * kernel.shape[0] + owner // patterns)[picked]
-    codes, action_codes = np.unique(kernel.actions.ravel()[choice], return_inverse=True)
-    links = kernel.scenario.links
     columns = [*kernel.valuations(position).T, layer + first]
+    action_codes, action_names = rows.actions()
     mdp = Mdp(
-        transitions,
-        first_row=np.append(0, np.cumsum(counts[position])),
+        replace(rows.matrix, indices=next_states, width=len(layer)),
+        first_row=rows.first_row,
         initial=np.array([number[-1, 0]]),
         rewards={
             "aoe": Rationals.coded(row_layer, range(first, top + 1)),
-            "attempts": kernel.exact_attempts[choice],
-            "deliveries": kernel.delivery_chance[choice],
+            "attempts": kernel.exact_attempts[rows.choice],
+            "deliveries": kernel.delivery_chance[rows.choice],
         },
-        variables=dict(zip(variable_names(links), columns, strict=True)),
+        variables=dict(zip(variable_names(kernel.scenario.links), columns, strict=True)),
         action_codes=action_codes,
-        action_names=tuple(Action.from_code(code, links).name(links) for code in codes.tolist()),
+        action_names=action_names,
     )
-    delivers = rows.indices >= kernel.positions
-    return Flat(kernel, top, mdp, layer + first, position, option[picked], delivers)
+    return Flat(kernel, top, mdp, layer + first, position, rows.option, rows.delivers)
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """A row for each allowed option of each of some positions."""
+
+    kernel: Kernel
+    matrix: Matrix  # Its columns are the positions, and then each reset with each pattern.
+    first_row: Array
+    option: Array
+    choice: Array
+
+    @classmethod
+    def of(cls, kernel: Kernel, positions: Array) -> "Rows":
+        # Every layer repeats the rows of one, so those are worked out once.
+        owner, option = np.nonzero(kernel.allowed.reshape(len(kernel.actions), -1).T)
+        once = kernel.with_sky(_side_by_side(kernel.stay, kernel.deliver), option, owner)
+        counts = np.bincount(owner, minlength=kernel.positions)
+        starts = np.cumsum(counts) - counts
+        picked = spans(starts[positions], counts[positions])
+        memories, patterns = kernel.shape
+        return cls(
+            kernel,
+            once.take_rows(picked),
+            first_row=np.append(0, np.cumsum(counts[positions])),
+            option=option[picked],
+            choice=(option * memories + owner // patterns)[picked],
+        )
+
+    @property
+    def delivers(self) -> Array:
+        """By entry."""
+        return self.matrix.indices >= self.kernel.positions
+
+    def actions(self) -> tuple[Array, tuple[str, ...]]:
+        """By row, the place of its action among the names; and the names."""
+        links = self.kernel.scenario.links
+        codes, places = np.unique(self.kernel.actions.ravel()[self.choice], return_inverse=True)
+        return places, tuple(Action.from_code(code, links).name(links) for code in codes.tolist())
 
 
 def _side_by_side(left: Matrix, right: Matrix) -> Matrix:
-    codes = np.append(left.entries.codes, right.entries.codes + len(left.entries.table))
     return Matrix.from_entries(
         np.append(left.entry_rows, right.entry_rows),
         np.append(left.indices, right.indices + left.width),
-        Rationals(codes, np.append(left.entries.table, right.entries.table)),
+        Rationals.joined(left.entries, right.entries),
         (left.height, left.width + right.width),
     )

@@ -194,10 +194,6 @@ class Kernel:
         shape = (self.positions, self.positions)
         return csr_array((chances, spread.columns, spread.indptr), shape=shape)
 
-    def successors(self, matrix: Matrix, options: Array, positions: Array) -> Array:
-        """The columns of `with_sky` alone."""
-        return self._spread(matrix, options, positions).columns
-
     def _spread(self, matrix: Matrix, options: Array, positions: Array) -> _Spread:
         memories, patterns = self.shape
         memory, pattern = np.divmod(positions, patterns)

@@ -7,6 +7,9 @@ visibility and the age of the first link, and `m13` is the age of a segment over
 from typing import NamedTuple
 
 EMPTY = -1
+# In the model of the first delivery: the step that draws the first visibility, and the last one.
+START = "start"
+DONE = "done"
 
 
 class Segment(NamedTuple):
@@ -29,7 +32,9 @@ class Action(NamedTuple):
         """Such as `wait`, `request_12_23`, `swap`, or in a longer chain `swap_2_request_34`."""
         words = []
         if self.swaps:
-            words += ["swap", *(str(node + 1) for node in self.swaps if links > 2)]
+            words.append("swap")
+        if links > 2:
+            words += [str(node + 1) for node in self.swaps]
         if self.requests:
             words += ["request", *(span_name(link, link + 1, links) for link in self.requests)]
         return "_".join(words) or "wait"

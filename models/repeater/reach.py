@@ -1,73 +1,110 @@
 """Which states of a scenario can be reached from its start, and which can reach a delivery."""
 
-from collections.abc import Callable
-
 import numpy as np
+from scipy.sparse import csr_array
 
 from aoecheck.models.repeater.kernel import Kernel
 from aoecheck.models.repeater.policy_table import PolicyTable
-from aoecheck.support.rationals import Array
+from aoecheck.support.rationals import Array, Matrix
 
 
 def reachable(kernel: Kernel, top: int, policy: PolicyTable | None = None) -> Array:
     """[layer, memory, pattern] for the AoE from `kernel.lowest_aoe(top)` to `top`, where the
     counter stops: the states that some policy, or this one, can reach."""
     first = kernel.lowest_aoe(top)
-    step = _stepper(kernel, policy)
-    settled = policy.last_aoe if policy else first
     reached = np.zeros((top - first + 1, *kernel.shape), dtype=bool)
     reached[-1, 0, 0] = True
     reset_layer = np.minimum(kernel.reset_aoe, top) - first
+    last_change = max(policy.last_aoe - first if policy else 0, reset_layer.max(initial=0))
+    deliver = kernel.deliver.floats.T
     while True:
         landed = np.zeros((len(reset_layer), kernel.shape[1]), dtype=bool)
         for layer in range(len(reached) - 1):
-            stayed, delivered = step(reached[layer], first + layer)
+            flow = _flow(taken_options(kernel, policy, first + layer), reached[layer])
+            stayed = _with_sky(kernel, kernel.linking.floats.T @ (kernel.swapping.floats.T @ flow))
             reached[layer + 1] |= stayed
-            landed |= delivered
-            past_changes = first + layer >= settled and layer >= reset_layer.max(initial=0)
-            if past_changes and np.array_equal(stayed, reached[layer]):
+            landed |= _with_sky(kernel, deliver @ flow)
+            if layer >= last_change and np.array_equal(stayed, reached[layer]):
                 reached[layer + 1 :] |= stayed
                 break
-        frontier = reached[-1].copy()
-        while frontier.any():
-            stayed, delivered = step(frontier, top)
-            frontier = stayed & ~reached[-1]
-            reached[-1] |= stayed
-            landed |= delivered
+        taken = taken_options(kernel, policy, top)
+        reached[-1] = before_delivery(kernel, taken, reached[-1])
+        landed |= _with_sky(kernel, deliver @ _flow(taken, reached[-1]))
         if not (landed & ~reached[reset_layer, kernel.reset_memory]).any():
             return reached
         np.logical_or.at(reached, (reset_layer, kernel.reset_memory), landed)
 
 
-def _stepper(
-    kernel: Kernel, policy: PolicyTable | None
-) -> Callable[[Array, int], tuple[Array, Array]]:
-    """From a layer's states: the positions that follow with no delivery, and the resets."""
-    stay, deliver = kernel.stay.floats.T, kernel.deliver.floats.T
-    options = np.arange(len(kernel.actions))[:, None, None]
+def taken_options(kernel: Kernel, policy: PolicyTable | None, aoe: int) -> Array:
+    """[option, memory, pattern]: whether the policy, or with None some policy, may take it."""
+    if policy is None:
+        return kernel.allowed
+    layer = policy.layer(aoe)
+    taken = policy.options[layer] == np.arange(len(kernel.actions))[:, None, None]
+    for (where, memory, pattern), lottery in policy.lotteries.items():
+        if where == layer:
+            taken[[option for option, _ in lottery], memory, pattern] = True
+    return taken
 
-    def step(states: Array, aoe: int) -> tuple[Array, Array]:
+
+def _flow(taken: Array, states: Array) -> Array:
+    """[choice, pattern]: 1 for each choice that is taken in one of the states."""
+    return (taken & states).reshape(-1, states.shape[1]).astype(float)
+
+
+def _with_sky(kernel: Kernel, mass: Array) -> Array:
+    return mass @ kernel.sky.floats > 0
+
+
+def before_delivery(kernel: Kernel, taken: Array, starts: Array) -> Array:
+    """[memory, pattern]: the starts, and all that the options taken lead to with no delivery.
+
+    Long memories take many steps, so each step looks only at what is new.
+    """
+    memories, patterns = kernel.shape
+    sky = csr_array(kernel.sky.floats)
+    reached = starts.copy()
+    interims = np.zeros((kernel.linking.height, patterns), dtype=bool)
+    linked = np.zeros(kernel.shape, dtype=bool)
+    memory, pattern = np.nonzero(starts)
+    while len(memory):
+        option, place = np.nonzero(taken[:, memory, pattern])
+        choice = option * memories + memory[place]
+        interim, pattern = _first_visits(
+            interims, *_follow(kernel.swapping, choice, pattern[place])
+        )
+        memory, pattern = _first_visits(linked, *_follow(kernel.linking, interim, pattern))
+        moves = sky[pattern].tocoo()
+        memory, pattern = _first_visits(reached, memory[moves.row], moves.col)
+    return reached
+
+
+def _follow(matrix: Matrix, rows: Array, patterns: Array) -> tuple[Array, Array]:
+    """The columns that these rows lead to, each with its row's pattern."""
+    lengths = matrix.indptr[rows + 1] - matrix.indptr[rows]
+    return matrix.indices[matrix.entries_of(rows)], np.repeat(patterns, lengths)
+
+
+def _first_visits(seen: Array, rows: Array, columns: Array) -> tuple[Array, Array]:
+    """The distinct places that were not yet `seen`, which now are."""
+    is_new = ~seen[rows, columns]
+    width = seen.shape[1]
+    rows, columns = np.divmod(np.unique(rows[is_new] * width + columns[is_new]), width)
+    seen[rows, columns] = True
+    return rows, columns
+
+
+def can_deliver(kernel: Kernel, taken: Array | None = None) -> Array:
+    """[memory, pattern]: whether some policy can still deliver from there, by the options taken."""
+    if taken is None:
         taken = kernel.allowed
-        if policy:
-            layer = policy.layer(aoe)
-            taken = policy.options[layer] == options
-            for (where, memory, pattern), lottery in policy.lotteries.items():
-                if where == layer:
-                    taken[[option for option, _ in lottery], memory, pattern] = True
-        flow = (taken & states).reshape(-1, kernel.shape[1]).astype(float)
-        return (stay @ flow) @ kernel.sky.floats > 0, (deliver @ flow) @ kernel.sky.floats > 0
-
-    return step
-
-
-def can_deliver(kernel: Kernel) -> Array:
-    """[memory, pattern]: whether some policy can still deliver from there."""
-    moves = (kernel.sky.floats > 0).T.astype(float)
-    delivers = (np.diff(kernel.deliver.indptr) > 0)[:, None]
-    able = np.zeros(kernel.shape, dtype=bool)
-    while True:
-        useful = delivers | (kernel.stay @ (able @ moves) > 0)
-        now = (useful.reshape(kernel.allowed.shape) & kernel.allowed).any(axis=0)
-        if np.array_equal(now, able):
-            return able
-        able = now
+    sky_moves = (kernel.sky.floats > 0).T.astype(float)
+    delivers = np.diff(kernel.delivering.indptr) > 0
+    able: Array = np.any(delivers.reshape(len(taken), -1, 1) & taken, axis=0)
+    while not able.all():
+        leads_there = kernel.swapping @ (kernel.linking @ (able @ sky_moves)) > 0
+        newly = (leads_there.reshape(taken.shape) & taken).any(axis=0) & ~able
+        if not newly.any():
+            break
+        able |= newly
+    return able

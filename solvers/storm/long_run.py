@@ -1,4 +1,4 @@
-"""Long-run averages by Storm. Runs in the child process."""
+"""Long-run averages and expected totals by Storm. Runs in the child process."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -43,7 +43,9 @@ def _from_text(text: ProblemText) -> Iterator[Mdp | Answer]:
         wait = _least_wait(model)
         cost += np.maximum(wait - 1, 0.0)[shape.row_state]
         error = 2 * _WAIT_PRECISION * wait.max()
-    if text.budgets:
+    if text.goal:
+        answer = _least_total(model, cost, text.goal)
+    elif text.budgets:
         budgets = [_by_row(budget, model, shape) for budget in text.budgets]
         answer = _constrained(model, cost, budgets, text.total_price)
     else:
@@ -74,14 +76,35 @@ def _from_arrays(problem: Problem) -> Answer:
     return _least(assemble(problem.mdp, exact=False), problem.cost)
 
 
-def _least_wait(model: Any) -> Array:
-    """The counter stops above every age that can be delivered, so only a delivery lowers it."""
+def _until(model: Any, cost: Array, label: str, extract_scheduler: bool = False) -> Any:
+    """The result of the least reachability reward."""
     environment = stormpy.environments.sound()
     environment.solver().min_max().precision = stormpy.Rational(_WAIT_PRECISION)
-    add_reward(model, "aoecheck_slots", np.ones(model.nr_choices))
-    formula = stormpy.parse_property('R{"aoecheck_slots"}min=? [F "below_cap"]')
-    result = stormpy.model_checking(model, formula, environment=environment)
+    add_reward(model, "aoecheck_total", cost)
+    formula = stormpy.parse_property(f'R{{"aoecheck_total"}}min=? [F "{label}"]')
+    return stormpy.model_checking(
+        model, formula, environment=environment, extract_scheduler=extract_scheduler
+    )
+
+
+def _least_wait(model: Any) -> Array:
+    """The counter stops above every age that can be delivered, so only a delivery lowers it."""
+    result = _until(model, np.ones(model.nr_choices), "below_cap")
     return np.array([float(result.get_value(state)) for state in range(model.nr_states)])
+
+
+def _least_total(model: Any, cost: Array, goal: str) -> Answer:
+    result = _until(model, cost, goal, extract_scheduler=True)
+    values = np.array([float(result.get_value(state)) for state in model.initial_states])
+    # Each step's chances are rounded, and there are about as many steps as the total.
+    relative = 2 * _WAIT_PRECISION + _ROUNDING * values.max()
+    return Answer("ok", values, relative * values.max(), _chosen_rows(model, result))
+
+
+def _chosen_rows(model: Any, result: Any) -> Array:
+    scheduler = result.get_scheduler()
+    places = [scheduler.get_choice(s).get_deterministic_choice() for s in range(model.nr_states)]
+    return np.array(model.nondeterministic_choice_indices[:-1]) + places
 
 
 def _shift(reward: Array) -> Any:
@@ -111,15 +134,9 @@ def _least(model: Any, cost: Array) -> Answer:
         precision = _ROUNDING * np.abs(values).max()
         return Answer("ok", sign * values, precision, detail="in exact mode")
     values = np.array(list(map(float, lifted)))
-    rows = None
     if not np.isfinite(values).all():
         return Answer("inaccurate", detail="Storm's answer is not a number")
-    if schedules:
-        scheduler = result.get_scheduler()
-        places = [
-            scheduler.get_choice(s).get_deterministic_choice() for s in range(model.nr_states)
-        ]
-        rows = np.array(model.nondeterministic_choice_indices[:-1]) + places
+    rows = _chosen_rows(model, result) if schedules else None
     return Answer("ok", sign * (values - shift), _PRECISION * np.abs(values).max(), rows)
 
 

@@ -3,16 +3,14 @@
 from dataclasses import dataclass
 from pathlib import Path
 
-import numpy as np
-
 from aoecheck import defaults
 from aoecheck.api.inputs import Constants, Source, build, checked_timeout, require_outputs, resolve
-from aoecheck.api.policy_sources import PolicySource, resolve_policy
-from aoecheck.exporters.prism import prism_model, prism_properties
-from aoecheck.exporters.prism_policy import controller, tail_lines
+from aoecheck.api.policy_sources import PolicySource, choose_policy, policy_file, require_function
+from aoecheck.api.scenario_export import ScenarioExport
+from aoecheck.exporters.prism_properties import prism_properties
+from aoecheck.models.mdp.arrays import ArrayModel
 from aoecheck.models.mdp.components import Components
-from aoecheck.models.repeater.flat import flatten
-from aoecheck.models.repeater.policy_table import PolicyTable
+from aoecheck.models.objectives import AOE, objective_named
 from aoecheck.models.repeater.scenario import Scenario
 from aoecheck.models.repeater.size import estimate, least_top
 from aoecheck.solvers.storm.adapter import convert
@@ -22,11 +20,10 @@ from aoecheck.support.display import Result, Section
 from aoecheck.support.errors import InputError
 from aoecheck.support.files import PathLike, atomic_path, write_text
 from aoecheck.support.limits import memory_limit
-from aoecheck.support.rationals import Array
-from aoecheck.verification.proofs.flat_proof import stuck_state, waits
 from aoecheck.verification.proofs.scenario_prover import ScenarioProver
 
 _KINDS = {**FORMATS, ".lp": "lp", ".mps": "mps"}
+_PROGRAMS = ("lp", "mps")
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
@@ -51,92 +48,98 @@ def export(
     constants: Constants = None,
     timeout: float | None = None,
     max_memory: float | None = None,
+    objective: str = "aoe",
+    steady_aoe: int | None = None,
 ) -> Export:
-    """Write the model, or the chain under `policy`, in the format of `output`'s suffix: PRISM
-    (with its `.props`), JANI, DRN or UMB; or the linear program, as `.lp` or `.mps`."""
-    if (kind := _KINDS.get(Path(output).suffix.lower())) is None:
+    """Write the model, or its linear program, for other tools.
+
+    Args:
+        source: a `Scenario`, an `ArrayModel`, a model file, or the path of either kind of file.
+        output: the path to write. Its suffix gives the format: `.prism` (with its `.props`),
+            `.jani`, `.drn` or `.umb`; or `.lp` or `.mps` for the linear program.
+        policy: for a scenario, write the Markov chain under this policy, as for `evaluate`.
+        tau: the oldest age, in slots, at which `wur`, `wur-idle` and `nested` keep a pair.
+        query: for a model file, the long-run average to write.
+        constants: for a model file, the values of its undefined constants.
+        timeout: in seconds, for Storm to build or convert the model.
+        max_memory: in GB; by default half of what is available.
+        objective: for a scenario, what the model is for: `aoe`, or `rate` or `key-rate`, which need
+            no AoE counter, or `delivery-time`, whose model stops at the first delivery.
+        steady_aoe: the AoE, in slots, above which a function is taken to do what it does there.
+    """
+    path = Path(output)
+    kind = _KINDS.get(path.suffix.lower())
+    if kind is None:
         raise InputError(f"{output}: unknown format. End the name in one of {', '.join(_KINDS)}.")
-    files = [Path(output), *[Path(output).with_suffix(".props")] * (kind == "prism")]
-    require_outputs(*files, inputs=(source, policy))
-    subject, seconds = resolve(source, query, constants), checked_timeout(timeout, defaults.TIMEOUT)
-    if not isinstance(subject, Scenario) and (policy or kind == "prism"):
-        raise InputError(
-            "`policy` and PRISM output need a scenario. Write a model as .jani, .drn, .umb, .lp "
-            "or .mps."
-        )
-    warnings: list[str] = []
+    files = [path, path.with_suffix(".props")] if kind == "prism" else [path]
+    require_outputs(*files, inputs=(source, policy_file(policy)))
+    subject = resolve(source, query, constants)
+    seconds = checked_timeout(timeout, defaults.TIMEOUT)
+    if policy is None:
+        require_function([], steady_aoe)
     with memory_limit(max_memory):
-        if kind in ("lp", "mps") and isinstance(subject, Scenario):
-            warnings = _write_scenario_program(files[0], subject, policy, tau)
-        elif kind in ("lp", "mps") and not isinstance(subject, Scenario):
-            model = build(subject, query, seconds)
-            _write_program(files[0], Components.of(model.mdp), model.cost.floats)
-            warnings = [*model.warnings, *["The LP minimises the negated reward."] * model.maximise]
-        elif isinstance(subject, Scenario):
-            if kind in ("drn", "umb"):
-                estimate(subject).require_flat(least_top(subject))
-            text, warnings = scenario_export(subject, policy, tau)
-            properties = prism_properties(is_chain=policy is not None)
-            if kind == "prism":
-                write_text(files[0], text)
-                write_text(files[1], properties)
-            else:
-                _convert(
-                    files[0],
-                    from_text(text, "the export"),
-                    kind,
-                    split_properties(properties),
-                    seconds,
-                )
-        elif isinstance(subject, ModelFile):
-            _convert(files[0], subject, kind, [query] if query else [], seconds)
+        if isinstance(subject, Scenario):
+            goal = objective_named(objective, subject)
+            prover = ScenarioProver(subject, defaults.TOLERANCE)
+            warnings = list(subject.warnings)
+            table = None
+            if policy is not None:
+                chosen = choose_policy(policy, prover, goal, tau, steady_aoe)
+                table = chosen.policy
+                warnings += chosen.remarks
+                if chosen.search:
+                    warnings.append(f"The policy is {chosen.name}.")
+            warnings += _write_scenario(path, kind, ScenarioExport(prover, goal, table), seconds)
+        elif policy or kind == "prism" or objective_named(objective) != AOE:
+            raise InputError(
+                "`policy`, `objective` and PRISM output need a scenario. Write a model as .jani, "
+                ".drn, .umb, .lp or .mps."
+            )
         else:
-            raise InputError("arrays can only be written as a linear program. Use .lp or .mps.")
+            warnings = _write_model(path, kind, subject, query, seconds)
     return Export(format=kind, files=tuple(map(str, files)), warnings=tuple(warnings))
 
 
-def _with_policy(
-    scenario: Scenario, policy: PolicySource | None, tau: int
-) -> tuple[ScenarioProver, PolicyTable | None, list[str]]:
-    prover = ScenarioProver(scenario, defaults.TOLERANCE)
-    if policy is None:
-        return prover, None, []
-    table, _, warnings = resolve_policy(policy, prover, tau)
-    return prover, table, warnings
+def scenario_export(scenario: Scenario) -> tuple[str, list[str]]:
+    """The PRISM text with the AoE counter, and warnings."""
+    text, notes = ScenarioExport(ScenarioProver(scenario, defaults.TOLERANCE), AOE).prism()
+    return text, [*scenario.warnings, *notes]
 
 
-def scenario_export(
-    scenario: Scenario, policy: PolicySource | None = None, tau: int = defaults.TAU
-) -> tuple[str, list[str]]:
-    """The PRISM text, and warnings."""
-    if scenario.max_age and policy is None:
-        return prism_model(scenario, scenario.max_age), []
-    prover, table, warnings = _with_policy(scenario, policy, tau)
-    top, notes, tail = scenario.max_age, [], []
-    if top is None:
-        proof = prover.value_of(table) if table else prover.optimum()
-        top, witness = proof.top, proof.below
-        notes = [
-            f"The scenario has no cap, but a model must be finite: its AoE counter stops at {top}."
-        ]
-        if witness is None or witness.slope is None:
-            notes.append(
-                f"The true average AoE is infinite, which this model cannot show: {proof.reason}."
-            )
-        else:
-            known = np.flatnonzero(np.not_equal(witness.slope, np.array(None)))
-            tail = tail_lines(prover.kernel, known, witness.slope[known].astype(float))
-            notes.append(
-                'There the "aoe" reward also charges for the wait still to come, so its long-run '
-                f"average is the uncapped {proof.value:.7g}."
-            )
-            notes.append(
-                "That charge is a table for these constants: after changing any, export again."
-            )
-    module = controller(table, top) if table else ()
-    return prism_model(scenario, top, ["", *notes] * bool(notes), module, tail), warnings + [
-        " ".join(notes)
-    ] * bool(notes)
+def _write_scenario(path: Path, kind: str, what: ScenarioExport, seconds: float) -> list[str]:
+    if kind in _PROGRAMS:
+        with atomic_path(path) as scratch:
+            return what.write_program(scratch)
+    scenario = what.prover.scenario
+    if kind in ("drn", "umb"):
+        estimate(scenario).require_flat(least_top(scenario) if what.objective.needs_aoe else 1)
+    text, notes = what.prism()
+    properties = prism_properties(scenario, what.objective, is_chain=what.policy is not None)
+    if kind == "prism":
+        write_text(path, text)
+        write_text(path.with_suffix(".props"), properties)
+    else:
+        _convert(path, from_text(text, "the export"), kind, split_properties(properties), seconds)
+    return notes
+
+
+def _write_model(
+    path: Path, kind: str, subject: ModelFile | ArrayModel, query: str | None, seconds: float
+) -> list[str]:
+    if kind not in _PROGRAMS:
+        if not isinstance(subject, ModelFile):
+            raise InputError("arrays can only be written as a linear program. Use .lp or .mps.")
+        _convert(path, subject, kind, [query] if query else [], seconds)
+        return []
+
+    from aoecheck.lp_solver import backend
+    from aoecheck.lp_solver.programs import whole_program
+
+    model = build(subject, query, seconds)
+    with atomic_path(path) as scratch:
+        backend.write(whole_program(Components.of(model.mdp), model.cost.floats, {}), scratch)
+    notes = ["The LP minimises the negated reward."] if model.maximise else []
+    return [*model.warnings, *notes]
 
 
 def _convert(
@@ -145,31 +148,3 @@ def _convert(
     content = convert(source, kind, properties, seconds)
     with atomic_path(path) as scratch:
         scratch.write_bytes(content)
-
-
-def _write_scenario_program(
-    path: Path, scenario: Scenario, policy: PolicySource | None, tau: int
-) -> list[str]:
-    prover, table, warnings = _with_policy(scenario, policy, tau)
-    top = scenario.max_age or (prover.value_of(table) if table else prover.optimum()).top
-    flat, wait = flatten(prover.kernel, top), None
-    if table:
-        flat = flat.under(flat.strategy(table))
-    if scenario.max_age is None:
-        if stuck_state(flat):
-            raise InputError("the average AoE is infinite, so there is no LP for it. Set max_age.")
-        wait = waits(flat)[0]
-        warnings.append(
-            f"The scenario has no cap. The LP's AoE counter stops at {top}, where its costs "
-            "include the wait still to come, so its optimum is the uncapped one."
-        )
-    _write_program(path, Components.of(flat.mdp), flat.cost(wait).floats)
-    return warnings
-
-
-def _write_program(path: Path, parts: Components, cost: Array) -> None:
-    from aoecheck.lp_solver import backend
-    from aoecheck.lp_solver.programs import whole_program
-
-    with atomic_path(path) as scratch:
-        backend.write(whole_program(parts, cost, {}), scratch)

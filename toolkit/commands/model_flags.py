@@ -22,8 +22,10 @@ def export(
     policy: Annotated[
         str | None, Option(metavar="NAME|FILE", help="Write the Markov chain under this policy.")
     ] = None,
+    objective: o.Objective = "aoe",
     settings: o.Settings = None,
     tau: o.Tau = defaults.TAU,
+    steady_aoe: o.SteadyAoe = None,
     query: o.Query = None,
     constants: o.Constants = None,
     timeout: o.Timeout = None,
@@ -36,7 +38,9 @@ def export(
             o.source_with(source, settings),
             output,
             policy=policy,
+            objective=objective,
             tau=tau,
+            steady_aoe=steady_aoe,
             query=query,
             constants=o.joined(constants),
             timeout=timeout,

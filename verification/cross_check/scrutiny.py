@@ -12,6 +12,7 @@ from aoecheck.solvers.policy_iteration import least_average
 from aoecheck.support.display import bounds_text
 from aoecheck.support.errors import SolverError
 from aoecheck.support.rationals import Array
+from aoecheck.verification.cross_check.total_scrutiny import costliest_row_in_total, policy_total
 from aoecheck.verification.proofs.general_proof import prove_mdp
 from aoecheck.verification.proofs.proof import Bounds, Proof, common_value
 from aoecheck.verification.results import MethodResult
@@ -84,6 +85,8 @@ def _policy_value(
 
     Policies are compared by value, since actions can tie. It takes a proof to fail one.
     """
+    if problem.goal is not None:
+        return policy_total(problem, rows, allowed)
     assert problem.exact_cost is not None
     cost = problem.exact_cost[rows]
     chain = Components.of(MdpPolicy(problem.mdp, rows).chain())
@@ -108,6 +111,8 @@ def _policy_objection(
 
 
 def _costliest_row(problem: Problem, rows: Array, start: int) -> int:
+    if problem.goal is not None:
+        return costliest_row_in_total(problem, rows, start)
     assert problem.exact_cost is not None
     parts = problem.parts
     cost = problem.exact_cost.floats

@@ -13,6 +13,7 @@ from aoecheck.models.mdp.sparse import Mdp
 from aoecheck.models.objectives import with_rewards
 from aoecheck.models.problem import Problem, ProblemText
 from aoecheck.models.repeater.baselines import Baseline
+from aoecheck.models.repeater.first_delivery import FirstDelivery
 from aoecheck.models.repeater.flat import Flat
 from aoecheck.models.repeater.kernel import Kernel
 from aoecheck.models.repeater.policy_table import PolicyTable
@@ -31,7 +32,8 @@ def _has_tail(kernel: Kernel, proof: Proof) -> bool:
 
 
 def _settling_slots(kernel: Kernel, proof: Proof) -> float:
-    longest_wait = proof.lower if _has_tail(kernel, proof) else 0.0
+    awaits_delivery = _has_tail(kernel, proof) or proof.objective.is_total
+    longest_wait = proof.lower if awaits_delivery else 0.0
     return max(4 * kernel.sky.mixing_slots, longest_wait)
 
 
@@ -71,6 +73,29 @@ def scenario_problem(flat: Flat, proof: Proof) -> Problem:
         least_sweeps=_settling_slots(kernel, proof) if has_tail else 0.0,
     )
     return with_budgets(problem, proof)
+
+
+def first_delivery_problem(run: FirstDelivery, proof: Proof) -> Problem:
+    kernel = run.kernel
+    text = ProblemText(
+        prism_model(kernel.scenario, None, until_delivery=True),
+        proof.objective.cost,
+        budgets=(),
+        total_price=0.0,
+        needs_wait=False,
+        compare_transitions=len(run.mdp.transitions.indices) <= _MOST_COMPARED_TRANSITIONS,
+        goal="delivered",
+    )
+    cost = proof.objective.cost.by_row(run.mdp)
+    return Problem(
+        run.mdp,
+        cost.floats,
+        exact_cost=cost,
+        text=text,
+        is_stiff=is_stiff(kernel, proof),
+        least_sweeps=proof.lower,
+        goal=run.is_goal,
+    )
 
 
 def model_problem(model: GeneralModel, proof: Proof) -> Problem:

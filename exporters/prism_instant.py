@@ -1,0 +1,130 @@
+"""The memory in the PRISM language, where swaps are instant.
+
+Whether a link is attempted depends on how the swaps went, and PRISM's modules cannot share a
+chance event. So one module holds the whole memory, and each of its commands lists every way in
+which the action's swaps and links can go.
+"""
+
+import itertools
+from collections.abc import Iterator, Sequence
+
+from aoecheck.exporters.prism_text import Command, Lines, all_of, greatest, module
+from aoecheck.exporters.vocabulary import Run, Span, Vocabulary
+from aoecheck.models.repeater.naming import Action, held_spans
+from aoecheck.models.repeater.scenario import Scenario
+from aoecheck.support.limits import require_memory
+
+_BYTES_PER_ASSIGNMENT = 120  # in the text and its copies
+
+
+def require_room(scenario: Scenario) -> None:
+    """The text grows ninefold with each link, or sixfold if requests are not chosen."""
+    ways_of_a_link = 2 if scenario.requests == "always" else 3
+    updates = 3 ** (scenario.links - 1) * ways_of_a_link**scenario.links
+    needed = updates * len(held_spans(scenario.links)) * _BYTES_PER_ASSIGNMENT
+    require_memory(needed, updates, "Use fewer links", counted="PRISM updates")
+
+
+def memory_modules(words: Vocabulary) -> list[Lines]:
+    lines = []
+    runs = [run for span in words.spans for run in words.runs_over(span)]
+    if runs:
+        lines.append("// The next age of the pair that swaps make of those between these nodes.")
+    for run in runs:
+        age = words.age_of(run)
+        survives = all_of([words.holds(run), f"{age}<CUTOFF"])
+        lines.append(f"formula {_joined(words, run)} = ({survives}) ? {age}+1 : -1;")
+    if words.scenario.requests == "always":
+        asked = "Each visible link"
+    else:
+        lines.append("// A request drops the pairs on its qubits, unless they are being swapped.")
+        asked = "Each requested link"
+    lines.append(f"// The swaps come first. {asked} whose qubits are then free is attempted.")
+    declarations = [f"{words.age(span)} : [-1..CUTOFF] init -1;" for span in words.spans]
+    commands = (_Slot(words, action).command() for action in words.actions)
+    return [lines + module("memory", declarations, commands)]
+
+
+def attempt_items(words: Vocabulary) -> Iterator[str]:
+    for action in words.actions:
+        yield from _Slot(words, action).attempt_items()
+
+
+def _joined(words: Vocabulary, run: Run) -> str:
+    return f"joined_{words.run_name(run)}"
+
+
+class _Slot:
+    """What one action does. At most one pair can be on a qubit, and no pair is -1. So the greatest
+    of the ages that could be there is the one that is."""
+
+    def __init__(self, words: Vocabulary, action: Action) -> None:
+        self._words = words
+        self._action = action
+        self._always = words.scenario.requests == "always"
+        self._asked = range(words.links) if self._always else action.requests
+        # A pair that ends at a swapping repeater is used up.
+        self._lasting = [span for span in words.spans if not set(span) & set(action.swaps)]
+        self._runs = {span: words.runs_over(span, action.swaps) for span in self._lasting}
+
+    def command(self) -> Command:
+        words = self._words
+        # Those of a delivery leave the same memory however they go.
+        repeaters = sorted({n for runs in self._runs.values() for run in runs for n in run[1:-1]})
+        updates = []
+        for swap_chances, succeeded in _lucks(repeaters, list(map(words.p_swap, repeaters))):
+            lost = {span: self._age_after(span, succeeded) for span in words.spans}
+            won = {(link, link + 1): self._age_if_won(link, succeeded) for link in self._asked}
+            for link_chances, links in _lucks(self._asked, list(map(words.p_link, self._asked))):
+                ages = lost | {(link, link + 1): won[link, link + 1] for link in links}
+                update = " & ".join(f"({words.age(span)}'={age})" for span, age in ages.items())
+                chance = "*".join(swap_chances + link_chances)
+                updates.append(f"{chance} : {update}" if chance else update)
+        guard = all_of(map(words.ready, self._action.swaps))
+        return Command(words.name(self._action), guard, "\n      + ".join(updates))
+
+    def attempt_items(self) -> Iterator[str]:
+        """A link is attempted if nothing is in its way, or if the run that would be fails."""
+        words = self._words
+        name = words.name(self._action)
+        for link in self._asked:
+            yield f"[{name}] {self._is_attempted(link, self._action.swaps)} : 1;"
+            for span in words.spans_on(link):
+                for run in self._runs.get(span, ()):
+                    guard = all_of([self._is_asked(link), f"{_joined(words, run)}>=0"])
+                    yield f"[{name}] {guard} : 1-{words.chance_of(run)};"
+
+    def _candidates(self, span: Span, succeeded: Sequence[int]) -> list[str]:
+        """The ages that the pair over the span could have once the swaps are over."""
+        if span not in self._lasting:
+            return []
+        left, right = span
+        is_dropped = {left, right - 1} & set(self._action.requests)
+        ages = [] if is_dropped else [self._words.older(span)]
+        runs = [run for run in self._runs[span] if set(run[1:-1]) <= set(succeeded)]
+        return ages + [_joined(self._words, run) for run in runs]
+
+    def _age_after(self, span: Span, succeeded: Sequence[int]) -> str:
+        return greatest(self._candidates(span, succeeded) or ["-1"])
+
+    def _is_asked(self, link: int) -> str:
+        return self._words.is_visible(link) if self._always else "true"
+
+    def _is_attempted(self, link: int, succeeded: Sequence[int]) -> str:
+        spans = self._words.spans_on(link)
+        in_the_way = [age for span in spans for age in self._candidates(span, succeeded)]
+        is_free = f"{greatest(in_the_way)}<0" if in_the_way else "true"
+        return all_of([self._is_asked(link), is_free])
+
+    def _age_if_won(self, link: int, succeeded: Sequence[int]) -> str:
+        is_attempted = self._is_attempted(link, succeeded)
+        if is_attempted == "true":
+            return "0"
+        return f"({is_attempted} ? 0 : {self._age_after((link, link + 1), succeeded)})"
+
+
+def _lucks(items: Sequence[int], chances: Sequence[str]) -> Iterator[tuple[list[str], list[int]]]:
+    """Each way for independent events to go: the factors of its chance, and those that succeed."""
+    for wins in itertools.product((True, False), repeat=len(items)):
+        factors = [p if won else f"(1-{p})" for p, won in zip(chances, wins, strict=True)]
+        yield factors, list(itertools.compress(items, wins))

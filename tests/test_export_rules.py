@@ -1,0 +1,150 @@
+"""The PRISM export under every combination of the rules, and for every objective."""
+
+from dataclasses import replace
+from fractions import Fraction
+from pathlib import Path
+
+import highspy
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from variants import INESTA, RULES, each_rule, scenarios_under
+
+import aoecheck
+from aoecheck.exporters.prism import prism_model
+from aoecheck.models.objectives import FIDELITY, KEY_RATE, with_rewards
+from aoecheck.models.repeater.first_delivery import until_first_delivery
+from aoecheck.models.repeater.flat import flatten
+from aoecheck.models.repeater.kernel import build_kernel
+from aoecheck.solvers.storm.building import Built
+from aoecheck.solvers.storm.extraction import extract
+from aoecheck.solvers.storm.source import from_text
+from aoecheck.verification.checker.verdicts import Refuted
+from aoecheck.verification.cross_check.builds import require_same_build
+from helpers import SKY
+
+WERNER = {"noise": "werner", "link_fidelity": 0.99, "coherence_time": 12}
+CHAIN = aoecheck.Scenario([0.6, 0.7, 0.8], [0.9, 0.8], 2, 6, [SKY, 1, SKY], **WERNER)
+PAIR = aoecheck.Scenario([0.5, 0.7], 0.8, 3, 8, [[[0.8, 0.2], [0.3, 0.7]], 0.6], **WERNER)
+
+
+def storms_build(text):
+    return extract(Built(from_text(text, "the export"), [], exact=False, checks="none"))[0]
+
+
+def our_build(scenario, top):
+    flat = flatten(build_kernel(scenario), top)
+    return with_rewards(flat, [FIDELITY, KEY_RATE]).mdp
+
+
+def assert_same_builds(scenario):
+    """With the AoE counter, with none, and up to the first delivery."""
+    top = scenario.max_age
+    require_same_build(our_build(scenario, top), storms_build(prism_model(scenario, top)))
+    ours = our_build(scenario, 1)
+    no_aoe = replace(
+        ours,
+        variables={name: column for name, column in ours.variables.items() if name != "aoe"},
+        rewards={name: reward for name, reward in ours.rewards.items() if name != "aoe"},
+    )
+    require_same_build(no_aoe, storms_build(prism_model(scenario, None)))
+    run = until_first_delivery(build_kernel(scenario))
+    require_same_build(run.mdp, storms_build(prism_model(scenario, None, until_delivery=True)))
+
+
+@each_rule
+@pytest.mark.parametrize(("links", "most_cutoff", "examples"), [(2, 3, 8), (3, 2, 3)])
+def test_storm_builds_what_we_build(rules, links, most_cutoff, examples):
+    @settings(max_examples=examples)
+    @given(scenarios_under(rules, links, most_cutoff), st.sampled_from([1, 0.97]))
+    def check(scenario, fidelity):
+        assert_same_builds(scenario.replace(**WERNER | {"link_fidelity": fidelity}))
+
+    check()
+
+
+@each_rule
+def test_storm_builds_what_we_build_on_four_links(rules):
+    cutoff = 1 if rules.get("swaps") else 3
+    sky = [1, 1, 0.5, 1]
+    assert_same_builds(
+        aoecheck.Scenario([0.5, 0.6, 0.7, 0.8], [0.9, 0.8, 0.7], cutoff, 2, sky, **WERNER, **rules)
+    )
+
+
+def test_links_that_alternate_start_in_step():
+    scenario = PAIR.replace(visibility=[[[0, 1], [1, 0]]] * 2, coherence_time=None)
+    assert_same_builds(scenario)
+    assert build_kernel(scenario).sky.long_run.tolist() == [Fraction(1, 2)] * 2
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "named"),
+    [
+        ("m12+m23<CUTOFF", "m12+m23<=CUTOFF-2", "with probability"),
+        ("joined_123>=0 : 1-P_SWAP_2", "joined_123>=0 : 1", 'reward "attempts"'),
+        ("1-2*entropy_1234", "1-entropy_1234", 'reward "key"'),
+        ("(1+3*werner_134)/4", "werner_134", 'reward "fidelity"'),
+    ],
+)
+def test_a_wrong_export_of_instant_swaps_is_found(old, new, named):
+    scenario = CHAIN.replace(swaps="instant", visibility=[1] * 3)
+    text = prism_model(scenario, 1)
+    assert old in text
+    with pytest.raises(Refuted, match=named):
+        require_same_build(our_build(scenario, 1), storms_build(text.replace(old, new)))
+
+
+def first_answer(name):
+    return aoecheck.query(f"{name}.prism", Path(f"{name}.props")).results[0].value
+
+
+@pytest.mark.parametrize("rules", [RULES["slotted"], RULES["instant"], INESTA], ids=str)
+@pytest.mark.parametrize(
+    ("policy", "objective"),
+    [
+        ("greedy", "key-rate"),
+        ("wur", "aoe"),
+        ("wur-idle", "rate"),
+        ("nested", "delivery-time"),
+        ("optimal", "delivery-time"),
+    ],
+)
+def test_the_chain_under_a_policy_has_its_value(rules, policy, objective):
+    scenario = CHAIN.replace(**rules)
+    aoecheck.export(scenario, "chain.prism", policy=policy, tau=1, objective=objective)
+    assert ("aoe :" in Path("chain.prism").read_text()) == (objective == "aoe")
+    value = aoecheck.evaluate(scenario, policy, tau=1, objective=objective, losses=0).value
+    assert first_answer("chain") == pytest.approx(value, rel=1e-5)
+
+
+@pytest.mark.parametrize("objective", ["rate", "delivery-time"])
+def test_a_policy_that_draws_lots_and_reads_the_aoe_keeps_its_value(objective):
+    def policy(state):
+        eager = max(state.actions, key=lambda name: ("swap" in name, len(name)))
+        return {eager: 0.25, "wait": 0.75} if eager != "wait" and state.aoe > 3 else eager
+
+    scenario = PAIR.replace(swaps="instant")
+    aoecheck.export(scenario, "chain.prism", policy=policy, objective=objective)
+    value = aoecheck.evaluate(scenario, policy, objective=objective, losses=0).value
+    assert first_answer("chain") == pytest.approx(value, rel=1e-5)
+
+
+@pytest.mark.parametrize("objective", ["rate", "key-rate", "delivery-time"])
+def test_the_model_and_the_lp_of_each_objective_have_its_optimum(objective):
+    scenario = PAIR.replace(swaps="instant", max_age=None)
+    value = aoecheck.solve(scenario, objective=objective).value
+    assert not aoecheck.export(scenario, "m.prism", objective=objective).warnings
+    assert first_answer("m") == pytest.approx(value, rel=1e-5)
+    aoecheck.export(scenario, "m.lp", objective=objective)
+    highs = highspy.Highs()
+    highs.silent()
+    highs.readModel("m.lp")
+    highs.run()
+    assert abs(highs.getObjectiveValue()) == pytest.approx(value, rel=1e-6)
+
+
+def test_a_text_too_long_to_write_is_refused_at_once():
+    scenario = aoecheck.Scenario(0.5, 0.5, 1, 5, [1] * 8, swaps="instant")
+    with pytest.raises(aoecheck.InputError, match=r"PRISM updates.*fewer links"):
+        aoecheck.export(scenario, "m.prism", max_memory=4)

@@ -1,0 +1,139 @@
+"""A scenario as PRISM text or as a linear program, for one objective and perhaps one policy."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from aoecheck.exporters.prism import prism_model
+from aoecheck.exporters.prism_policy import baseline_controller, table_controller, tail_lines
+from aoecheck.exporters.vocabulary import Vocabulary
+from aoecheck.models.mdp.components import Components
+from aoecheck.models.mdp.stopping import Stopped
+from aoecheck.models.objectives import Objective, with_rewards
+from aoecheck.models.repeater.first_delivery import starts, until_first_delivery
+from aoecheck.models.repeater.policy_table import PolicyTable
+from aoecheck.models.repeater.reach import before_delivery, reachable, taken_options
+from aoecheck.support.errors import InputError
+from aoecheck.verification.proofs.delivery_time import at_the_top
+from aoecheck.verification.proofs.flat_proof import cost_by_row, stuck_state, waits
+from aoecheck.verification.proofs.proof import Proof
+from aoecheck.verification.proofs.scenario_prover import ScenarioProver
+
+
+@dataclass(frozen=True)
+class ScenarioExport:
+    """With a `policy`, the Markov chain that it leaves. Notes say how the file differs from the
+    scenario."""
+
+    prover: ScenarioProver
+    objective: Objective
+    policy: PolicyTable | None = None
+
+    def prism(self) -> tuple[str, list[str]]:
+        """The text, and notes."""
+        scenario = self.prover.scenario
+        notes: list[str] = []
+        tail: list[str] = []
+        if self._has_tail:
+            proof = self._proof()
+            top: int | None = proof.top
+            notes, tail = self._beyond_the_top(proof)
+        else:
+            top = self._finite_top()
+        text = prism_model(
+            scenario,
+            top,
+            notes,
+            self._controller(top),
+            tail,
+            until_delivery=self.objective.is_total,
+        )
+        return text, [" ".join(notes)] if notes else []
+
+    def write_program(self, path: Path) -> list[str]:
+        """Write the LP, and give notes."""
+        from aoecheck.lp_solver import backend
+        from aoecheck.lp_solver.programs import total_program, whole_program
+
+        if self.objective.is_total:
+            if self._proof().infinite:
+                raise InputError("the delivery time is infinite, so there is no LP for it.")
+            run = until_first_delivery(self.prover.kernel)
+            mdp = run.strategy(at_the_top(self.policy)).chain() if self.policy else run.mdp
+            stopped = Stopped.at(mdp, run.is_goal)
+            cost = stopped.cost(mdp.rewards[self.objective.reward].floats)
+            backend.write(total_program(stopped.mdp, cost), path)
+            return []
+        top = self._proof().top if self._has_tail else self._finite_top() or 1
+        flat = with_rewards(self.prover.flat(top), [self.objective])
+        if self.policy:
+            flat = flat.under(flat.strategy(self.policy))
+        notes = ["The LP minimises the negated reward."] if self.objective.maximise else []
+        wait = None
+        if self._has_tail:
+            if stuck_state(flat):
+                raise InputError(
+                    "the average AoE is infinite, so there is no LP for it. Set max_age."
+                )
+            wait, _ = waits(flat)
+            notes.append(
+                f"The scenario has no cap. The LP's AoE counter stops at {top}, where its costs "
+                "include the wait still to come, so its optimum is the uncapped one."
+            )
+        cost = cost_by_row(flat, self.objective.cost, wait).floats
+        backend.write(whole_program(Components.of(flat.mdp), cost, {}), path)
+        return notes
+
+    @property
+    def _has_tail(self) -> bool:
+        return self.objective.needs_aoe and self.prover.scenario.max_age is None
+
+    def _proof(self) -> Proof:
+        if self.policy:
+            return self.prover.value_of(self.policy, self.objective)
+        return self.prover.optimum(self.objective)
+
+    def _finite_top(self) -> int | None:
+        """The cap, or as much of the counter as the policy reads, if it reads any."""
+        if self.objective.needs_aoe:
+            return self.prover.scenario.max_age
+        if self.policy is None or self.objective.is_total:
+            return None
+        steady = self.policy.shortened()
+        return steady.last_aoe if steady.last_aoe > steady.first_aoe else None
+
+    def _controller(self, top: int | None) -> list[str]:
+        if self.policy is None:
+            return []
+        kernel = self.prover.kernel
+        words = Vocabulary(kernel.scenario)
+        if self.policy.baseline:
+            return baseline_controller(self.policy.baseline, words)
+        if self.objective.is_total:
+            policy = at_the_top(self.policy)
+            reached = before_delivery(kernel, taken_options(kernel, policy, 1), starts(kernel))
+        else:
+            policy = self.policy
+            reached = np.logical_or.reduce(reachable(kernel, top or 1, policy))
+        return table_controller(policy, words, reached, self.objective.is_total)
+
+    def _beyond_the_top(self, proof: Proof) -> tuple[list[str], list[str]]:
+        """Notes, and the items of the "aoe" reward that stand for the AoE beyond the counter."""
+        notes = [
+            "The scenario has no cap, but a model must be finite: its AoE counter stops at "
+            f"{proof.top}."
+        ]
+        slope = proof.below.slope if proof.below else None
+        if slope is None:
+            notes.append(
+                f"The true average AoE is infinite, which this model cannot show: {proof.reason}."
+            )
+            return notes, []
+        notes += [
+            'There the "aoe" reward also charges for the wait still to come, so its long-run '
+            f"average is the uncapped {proof.value:.7g}.",
+            "That charge is a table for these constants: after changing any, export again.",
+        ]
+        known = np.flatnonzero(np.not_equal(slope, np.array(None)))
+        return notes, tail_lines(self.prover.kernel, known, slope[known].astype(float))
