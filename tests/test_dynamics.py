@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from variants import INESTA, each_rule, scenarios_under
+from variants import INESTA, each_rule, outcomes_of, scenarios_under
 
 from aoecheck import Scenario
 from aoecheck.models.repeater.kernel import build_kernel
@@ -43,7 +43,7 @@ def assert_same_rules(kernel, rules):
             if choice in compared:
                 continue
             compared.add(choice)
-            outcomes = rules.outcomes(kernel.memories[memory], theirs[name])
+            outcomes = outcomes_of(rules, kernel.memories[memory], theirs[name])
             expected = Counter()
             for outcome in outcomes:
                 expected[outcome.memory, outcome.delivered] += outcome.chance

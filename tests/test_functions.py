@@ -8,6 +8,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from played import OBJECTIVES, RULE_SETS, agrees, baseline_function, chain
+from variants import outcomes_of
 
 import aoecheck
 from aoecheck import InputError, State
@@ -88,7 +89,7 @@ def exact_chain(scenario, policy):
         answer = policy(State(visible, segments, aoe, allowed))
         row = {}
         for name, share in ({answer: 1} if isinstance(answer, str) else answer).items():
-            outcomes = rules.outcomes(memory, actions[name])
+            outcomes = outcomes_of(rules, memory, actions[name])
             for outcome, (chance, then) in itertools.product(outcomes, rules.sky(pattern)):
                 after = aoe + 1 if outcome.delivered < 0 else outcome.delivered + scenario.instant
                 target = (then, outcome.memory, min(after, scenario.max_age))

@@ -1,5 +1,7 @@
 """Random scenarios under each combination of the keys that choose the rules."""
 
+from collections import namedtuple
+
 import pytest
 from hypothesis import strategies as st
 
@@ -14,6 +16,16 @@ RULES = {
 }
 INESTA = RULES["inesta"]
 each_rule = pytest.mark.parametrize("rules", RULES.values(), ids=RULES)
+Outcome = namedtuple("Outcome", "chance memory delivered attempts")
+
+
+def outcomes_of(rules, memory, action):
+    """Every way in which a slot can go, by the checker's `Rules`."""
+    return [
+        Outcome(chance * luck, after, delivered, len(attempted))
+        for chance, held, delivered, attempted in rules.branches(memory, action)
+        for luck, after in rules.linkings(held, attempted)
+    ]
 
 
 @st.composite

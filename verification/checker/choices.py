@@ -4,63 +4,21 @@ A choice is a position with one of its actions. Many choices do the same thing, 
 points to a row of `stay`, for its outcomes with no delivery, and to a row of `deliver`.
 """
 
-from collections.abc import Hashable, Iterable
-from dataclasses import dataclass, replace
+from collections.abc import Hashable
+from dataclasses import dataclass
 from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from aoecheck.support.progress import progress
-from aoecheck.verification.checker.arithmetic import Arithmetic, Array
+from aoecheck.verification.checker.arithmetic import Array
+from aoecheck.verification.checker.chance_rows import Entries, Rows
 from aoecheck.verification.checker.positions import Positions
 from aoecheck.verification.checker.rules import Action, Memory, spans_of
 from aoecheck.verification.checker.slot import NOTHING
 from aoecheck.verification.checker.verdicts import Rational, Refuted
 
-Entries = tuple[tuple[int, Rational], ...]  # targets, each with its chance
 _Key = TypeVar("_Key", bound=Hashable)
-
-
-@dataclass(frozen=True, eq=False)
-class Rows:
-    """A sparse matrix of chances above 0. `rows @ values` gives each row's expectation."""
-
-    height: int
-    filled: Array  # the rows that have entries
-    starts: Array  # where the entries of each of those start
-    targets: Array  # by entry
-    chances: Array  # by entry
-    longest: int  # the most entries in one row
-
-    @classmethod
-    def of(cls, rows: Iterable[Entries]) -> "Rows":
-        listed = list(rows)
-        lengths = np.array([len(row) for row in listed], dtype=int)
-        filled = np.flatnonzero(lengths)
-        return cls(
-            height=len(listed),
-            filled=filled,
-            starts=(np.cumsum(lengths) - lengths)[filled],
-            targets=np.array([target for row in listed for target, _ in row], dtype=int),
-            chances=np.array([chance for row in listed for _, chance in row], dtype=object),
-            longest=int(lengths.max(initial=0)),
-        )
-
-    def held_in(self, arithmetic: Arithmetic) -> "Rows":
-        return replace(self, chances=arithmetic.of(self.chances))
-
-    def __matmul__(self, values: Array) -> Array:
-        """`values` is a table with one row for each target."""
-        terms = values.take(self.targets, axis=0) * self.chances[:, None]
-        sums = np.zeros((self.height, values.shape[1]), dtype=terms.dtype)
-        sums[self.filled] = np.add.reduceat(terms, self.starts)
-        return sums
-
-    def targets_by_row(self) -> list[list[int]]:
-        found: list[list[int]] = [[] for _ in range(self.height)]
-        for row, part in zip(self.filled, np.split(self.targets, self.starts[1:]), strict=False):
-            found[row] = part.tolist()
-        return found
 
 
 class Delivery(NamedTuple):
@@ -78,16 +36,11 @@ class Choices:
     attempts: Array  # expected, by row of `deliver`
     names: dict[str, int]  # the actions' numbers
     first: Array  # by position: its first choice
-    # By choice, its action's number, and its places in tables over [row, pattern], flattened:
+    # By choice: its position, its action, and its places in flat tables over [row, pattern].
+    position: Array
     action: Array
     stay_place: Array
     deliver_place: Array
-
-    @property
-    def position(self) -> Array:
-        """By choice."""
-        counts = np.diff(self.first, append=len(self.action))
-        return np.repeat(np.arange(len(self.first)), counts)
 
 
 class _Menu(NamedTuple):
@@ -116,6 +69,7 @@ def write_out(positions: Positions) -> Choices:
     stay_row, deliver_row = np.concatenate(rows).T
     pattern = np.concatenate([menu.pattern for menu in menus])
     memory_number = np.repeat(np.arange(len(menus)), [len(menu.which) for menu in menus])
+    position = memory_number * width + pattern
     return Choices(
         positions=positions,
         sky=sky,
@@ -124,7 +78,8 @@ def write_out(positions: Positions) -> Choices:
         deliveries=list(writer.deliveries),
         attempts=np.array([attempts for _, attempts in writer.deliver], dtype=object),
         names=writer.names,
-        first=np.searchsorted(memory_number * width + pattern, np.arange(len(positions))),
+        first=np.searchsorted(position, np.arange(len(positions))),
+        position=position,
         action=np.concatenate([menu.name for menu in menus]),
         stay_place=stay_row * width + pattern,
         deliver_place=deliver_row * width + pattern,
@@ -142,6 +97,7 @@ class _Writer:
         self._patterns = {pattern: number for number, pattern in enumerate(positions.patterns)}
         self._memories = {memory: number for number, memory in enumerate(positions.memories)}
         self._menus: dict[Memory, _Menu] = {}
+        self._linked: dict[tuple[Memory, tuple[int, ...]], Entries] = {}
         self.names: dict[str, int] = {}
         self.stay: dict[Entries, int] = {}
         self.deliver: dict[tuple[Entries, Rational], int] = {}
@@ -171,20 +127,31 @@ class _Writer:
 
     def rows(self, memory: Memory, action: Action) -> tuple[int, int]:
         """The numbers of this action's rows in `stay` and in `deliver`."""
-        staying = []
+        staying: list[tuple[int, Rational]] = []
         delivering = []
         attempts = 0
-        for outcome in self._rules.outcomes(memory, action):
-            following = self._memories.get(outcome.memory)
-            if following is None:
-                name = self._rules.state_name(next(iter(self._patterns)), outcome.memory)
-                raise Refuted(f"the {name} is not listed, though a slot can lead to its memory")
-            if outcome.delivered == NOTHING:
-                staying.append((following, outcome.chance))
-            else:
-                delivery = numbered(self.deliveries, Delivery(following, outcome.delivered))
-                delivering.append((delivery, outcome.chance))
-            attempts += outcome.chance * outcome.attempts
+        for chance, held, delivered, attempted in self._rules.branches(memory, action):
+            attempts += chance * len(attempted)
+            following = self._after_attempts(held, attempted)
+            if delivered == NOTHING:
+                staying += [(number, chance * luck) for number, luck in following]
+                continue
+            for number, luck in following:
+                delivery = numbered(self.deliveries, Delivery(number, delivered))
+                delivering.append((delivery, chance * luck))
         stay_row = numbered(self.stay, tuple(staying))
         deliver_row = numbered(self.deliver, (tuple(delivering), attempts))
         return stay_row, deliver_row
+
+    def _after_attempts(self, held: Memory, attempted: tuple[int, ...]) -> Entries:
+        """The numbers of the memories that can follow, with their chances."""
+        if (held, attempted) not in self._linked:
+            ways = self._rules.linkings(held, attempted)
+            self._linked[held, attempted] = tuple((self._number(then), p) for p, then in ways)
+        return self._linked[held, attempted]
+
+    def _number(self, memory: Memory) -> int:
+        if memory not in self._memories:
+            name = self._rules.state_name(next(iter(self._patterns)), memory)
+            raise Refuted(f"the {name} is not listed, though a slot can lead to its memory")
+        return self._memories[memory]

@@ -58,9 +58,12 @@ class Lookahead:
         by_memory = following.reshape(choices.positions.shape)
         over_sky = (self._sky @ by_memory.T).T
         staying = self._stay @ over_sky
-        by_choice = staying.take(choices.stay_place) + self._fixed
+        by_choice = staying.take(choices.stay_place)
+        by_choice += self._fixed
         if self._plan is None or self._lotteries is None:
-            return np.minimum.reduceat(by_choice, choices.first)
+            least = by_choice.take(choices.first)
+            np.minimum.at(least, choices.position, by_choice)
+            return least
         by_lottery = (self._lotteries @ by_choice[:, None]).ravel()
         by_pick = np.concatenate([by_choice, by_lottery, self._missing])  # NO_PICK is the last.
         return by_pick.take(self._plan.picks_at(aoe))

@@ -7,7 +7,8 @@ import numpy as np
 
 from aoecheck.support.errors import InputError
 from aoecheck.verification.checker.arithmetic import Array
-from aoecheck.verification.checker.choices import Choices, Entries, Rows, numbered
+from aoecheck.verification.checker.chance_rows import Entries, Rows
+from aoecheck.verification.checker.choices import Choices, numbered
 from aoecheck.verification.checker.fields import MOST_WHOLE, Field
 from aoecheck.verification.checker.positions import read_counts
 from aoecheck.verification.checker.stored_arrays import wholes

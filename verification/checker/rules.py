@@ -1,5 +1,6 @@
 """The actions that a state allows, and every way in which a slot can go, with its exact chance."""
 
+import functools
 import itertools
 import math
 from collections.abc import Iterator, Sequence
@@ -22,21 +23,12 @@ class Action(NamedTuple):
 
 
 class Branch(NamedTuple):
-    """One way in which the swaps can go, before the links are attempted."""
+    """One way in which the swaps can go. The links are attempted after that."""
 
     chance: Rational
     held: Memory
     delivered: int  # the age, or slot.NOTHING
     attempted: tuple[int, ...]
-
-
-class Outcome(NamedTuple):
-    """One way in which the whole slot can go."""
-
-    chance: Rational
-    memory: Memory
-    delivered: int  # the age, or slot.NOTHING
-    attempts: int
 
 
 def spans_of(memory: Memory) -> Memory:
@@ -67,6 +59,7 @@ class Rules:
         self.links = scenario.links
         self.p_link = [mpq(chance) for chance in scenario.p_link]
         self.p_swap = [mpq(chance) for chance in scenario.p_swap]
+        self._swap_lucks = functools.cache(self._lucks_of_swaps)
 
     def sky(self, now: Pattern) -> list[tuple[Rational, Pattern]]:
         """The patterns that can follow, each with its chance."""
@@ -95,8 +88,7 @@ class Rules:
 
     def branches(self, memory: Memory, action: Action) -> list[Branch]:
         chances: dict[tuple[Memory, int], Rational] = {}
-        for chance, won in lucks([node - 1 for node in action.swaps], self.p_swap):
-            succeeds = [repeater in won for repeater in range(self.links - 1)]
+        for chance, succeeds in self._swap_lucks(action.swaps):
             held, delivered = slot.settle(self.variant, memory, *action, succeeds)
             result = (tuple(held), delivered)
             chances[result] = chances.get(result, 0) + chance
@@ -106,16 +98,18 @@ class Rules:
             found.append(Branch(chance, kept, delivered, tuple(attempted)))
         return found
 
-    def outcomes(
-        self, memory: Memory, action: Action, p_link: Sequence[Rational] | None = None
-    ) -> list[Outcome]:
-        """Those with a chance above 0. `p_link` stands in for the scenario's, link by link."""
+    def _lucks_of_swaps(self, swaps: tuple[int, ...]) -> list[tuple[Rational, list[bool]]]:
+        """Each with its chance: by repeater, whether its swap succeeds."""
+        ways = lucks([node - 1 for node in swaps], self.p_swap)
+        repeaters = range(self.links - 1)
+        return [(chance, [repeater in won for repeater in repeaters]) for chance, won in ways]
+
+    def linkings(self, held: Memory, attempted: Sequence[int]) -> list[tuple[Rational, Memory]]:
+        """The memories that these attempts can leave, each with its chance."""
         found = []
-        for chance, held, delivered, attempted in self.branches(memory, action):
-            for luck, won in lucks(attempted, p_link or self.p_link):
-                fresh = [slot.fresh_segment(self.variant, link) for link in won]
-                after = tuple(sorted([*held, *fresh]))
-                found.append(Outcome(chance * luck, after, delivered, len(attempted)))
+        for chance, won in lucks(attempted, self.p_link):
+            fresh = [slot.fresh_segment(self.variant, link) for link in won]
+            found.append((chance, tuple(sorted([*held, *fresh]))))
         return found
 
     def can_hold(self, memory: Memory) -> bool:

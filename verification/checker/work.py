@@ -20,7 +20,8 @@ _SECONDS_PER_CHARACTER = 2e-3
 _ORDINARY_DIGITS = 200  # Longer fractions slow every operation down.
 EXACT_TERM_SECONDS = 4e-7
 _FLOAT_TERM_SECONDS = 3e-9
-_OUTCOME_SECONDS = 1e-5
+_BRANCH_SECONDS = 1.2e-5
+_OUTCOME_SECONDS = 1e-6
 _CHOICE_SECONDS = 1e-6
 _EDGE_SECONDS = 2e-6
 _LAYER_SECONDS = 8e-5  # however small the layer is
@@ -52,7 +53,8 @@ class Extent(NamedTuple):
     positions: int
     patterns: int
     choices: int
-    outcomes: int  # of each memory and action
+    branches: int  # of each memory and action: the ways in which its swaps can go
+    outcomes: int  # and its links as well
 
     @property
     def _terms(self) -> int:
@@ -60,9 +62,8 @@ class Extent(NamedTuple):
         return self.positions * self.patterns + 2 * self.choices + self.outcomes
 
     def writing_seconds(self) -> float:
-        return (
-            _OUTCOME_SECONDS * (self.outcomes + self.patterns**2) + _CHOICE_SECONDS * self.choices
-        )
+        in_turn = _BRANCH_SECONDS * (self.branches + self.patterns**2)
+        return in_turn + _OUTCOME_SECONDS * (self.outcomes + self.choices)
 
     def layer_seconds(self, arithmetic: Arithmetic) -> float:
         if arithmetic.is_exact:
@@ -94,20 +95,24 @@ def extent_of(rules: Rules, memories: Iterable[Memory], patterns: Sequence[Patte
     ever_visible = visible.max(axis=0).tolist()
     counts = Counter(spans_of(memory) for memory in memories)
     choices = 0
+    branches = 0
     outcomes = 0
     for spans, count in counts.items():
         for swaps in subsets(slot.ready_repeaters(spans)):
             links = slot.requestable(rules.variant, ever_visible, spans, swaps)
+            swap_lucks = count * 2 ** len(swaps)
             if rules.variant.always:
                 kept = [span for span in spans if span[0] not in swaps and span[1] not in swaps]
                 free = slot.attempted(rules.variant, kept, links)
                 choices += count * len(patterns)
-                lucks = int((2 ** visible[:, free].sum(axis=1)).sum())
+                branches += swap_lucks * len(patterns)
+                # Swaps that succeed keep about half of those links from being attempted.
+                outcomes += swap_lucks * int((2 ** (visible[:, free].sum(axis=1) / 2)).sum())
             else:
                 choices += count * int((2 ** visible[:, links].sum(axis=1)).sum())
-                lucks = 3 ** len(links)  # Each is not requested, or succeeds, or fails.
-            outcomes += count * 2 ** len(swaps) * lucks
-    return Extent(counts.total() * len(patterns), len(patterns), choices, outcomes)
+                branches += swap_lucks * 2 ** len(links)
+                outcomes += swap_lucks * 3 ** len(links)  # not requested, won or lost
+    return Extent(counts.total() * len(patterns), len(patterns), choices, branches, outcomes)
 
 
 def model_seconds(transitions: int, witnesses: int) -> float:

@@ -49,8 +49,11 @@ class ScenarioEncoder:
     def checking_seconds(self) -> float:
         """About how long the checker will take."""
         kernel = self._kernel
-        outcomes = estimate(kernel.scenario).outcomes
-        extent = Extent(kernel.positions, kernel.shape[1], int(kernel.allowed.sum()), outcomes)
+        size = estimate(kernel.scenario)
+        choices = int(kernel.allowed.sum())
+        extent = Extent(
+            kernel.positions, kernel.shape[1], choices, size.swap_outcomes, size.outcomes
+        )
         seconds = extent.writing_seconds()
         if self._proof.infinite:
             return seconds + extent.search_seconds(1)
