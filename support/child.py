@@ -100,8 +100,9 @@ class Job:
                 os.killpg(self._process.pid, signal.SIGKILL)
             self._process.wait()
 
-    def wait(self) -> Outcome:
-        limit = self._timeout
+    def wait(self, seconds: float = _LONGEST_TIMEOUT) -> Outcome:
+        """`seconds` can shorten the job's time limit. Both count from its start."""
+        limit = min(self._timeout, seconds)
         with suppress(subprocess.TimeoutExpired):
             self._process.wait(max(0.0, self._started + limit - time.monotonic()))
         code = self._process.poll()

@@ -7,10 +7,12 @@ from hypothesis import given, settings
 
 import aoecheck
 from aoecheck.exporters.prism import prism_model
+from aoecheck.models.languages.model_file import from_text
+from aoecheck.models.languages.readers import read_space
 from aoecheck.models.repeater.flat import flatten
 from aoecheck.models.repeater.kernel import build_kernel
-from aoecheck.solvers.storm.adapter import load_model
-from aoecheck.solvers.storm.source import from_text
+from aoecheck.solvers.storm import native
+from aoecheck.solvers.storm.extraction import extract
 from aoecheck.verification.cross_check.builds import require_same_build
 from helpers import ALWAYS, DATA, PAPER, SKY, SMALL, inner_chances, scenarios
 
@@ -20,9 +22,9 @@ CHAIN = aoecheck.Scenario([0.6, 0.7, 0.8], [0.9, 0.8], 2, 8, [SKY, ALWAYS, SKY])
 def assert_same_build(scenario):
     ours = flatten(build_kernel(scenario), scenario.max_age).mdp
     source = from_text(prism_model(scenario, scenario.max_age), "export")
-    theirs = load_model(source, None, 120, choose=False, exact=False).mdp
-    require_same_build(ours, theirs)
-    assert theirs.states == ours.states
+    for theirs in (extract(native.build(source)).mdp, read_space(source, 120).mdp):
+        require_same_build(ours, theirs)
+        assert theirs.states == ours.states
 
 
 @settings(max_examples=14)

@@ -12,13 +12,13 @@ from variants import INESTA, RULES, each_rule, scenarios_under
 
 import aoecheck
 from aoecheck.exporters.prism import prism_model
+from aoecheck.models.languages.model_file import from_text
 from aoecheck.models.objectives import FIDELITY, KEY_RATE, with_rewards
 from aoecheck.models.repeater.first_delivery import until_first_delivery
 from aoecheck.models.repeater.flat import flatten
 from aoecheck.models.repeater.kernel import build_kernel
-from aoecheck.solvers.storm.building import Built
+from aoecheck.solvers.storm import native
 from aoecheck.solvers.storm.extraction import extract
-from aoecheck.solvers.storm.source import from_text
 from aoecheck.verification.checker.verdicts import Refuted
 from aoecheck.verification.cross_check.builds import require_same_build
 from helpers import SKY
@@ -29,7 +29,7 @@ PAIR = aoecheck.Scenario([0.5, 0.7], 0.8, 3, 8, [[[0.8, 0.2], [0.3, 0.7]], 0.6],
 
 
 def storms_build(text):
-    return extract(Built(from_text(text, "the export"), [], exact=False, checks="none"))[0]
+    return extract(native.build(from_text(text, "the export"))).mdp
 
 
 def our_build(scenario, top):

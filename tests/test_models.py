@@ -41,15 +41,15 @@ CAUSES = {
 
 
 @pytest.mark.parametrize("case", FAULTS, ids=lambda case: Path(case["file"]).stem)
-def test_storms_faults_stop_at_the_adapter(cli, case):
+def test_models_that_trip_storm(cli, case):
     path, flags = DATA / case["file"], ["--const", case["constants"], "--json"]
     if case.get("command") == "query":
         assert cli("query", path, case["query"], *flags)["results"][0]["value"] == int(
             case["expected"]
         )
-    elif path.stem in (*CAUSES, "keyword_name"):
+    elif path.stem in CAUSES:
         message = cli("verify", path, "--query", case["query"], *flags, status=2)["error"]
-        assert CAUSES.get(path.stem, "'ma' is a reserved word") in message
+        assert CAUSES[path.stem] in message
     else:
         found = cli("verify", path, "--query", case["query"], "--timeout", 4, *flags)
         expected = case["expected"] if isinstance(case["expected"], list) else [case["expected"]]
@@ -141,7 +141,7 @@ def model(
         ({"reward": 'true : 1; endrewards rewards "unused" true : 1/v;'}, 1),
     ],
 )
-def test_what_storm_misreads_is_mended(parts, value):
+def test_valid_forms(parts, value):
     assert aoecheck.solve(model(**parts), query=LEAST).value == value
 
 
@@ -150,14 +150,14 @@ def test_what_storm_misreads_is_mended(parts, value):
     [
         ({"head": "ctmc"}, "CTMC is not supported"),
         ({"head": "pomdp"}, "POMDP is not supported"),
-        ({"command": "[] true -> (v'=1-v)"}, r"line 5: parse error.*\n  endmodule"),
+        ({"command": "[] true -> (v'=1-v)"}, r"line 5, column 1: syntax error.*\n  endmodule"),
         ({"command": "[] w=0 -> true;"}, "line 4"),
         ({"command": "[] true -> (v'=v+1);"}, "out-of-bounds"),
         ({"command": "[] true -> 1/v : (v'=1) + 1-1/v : (v'=0);"}, "division by zero"),
         ({"command": "[] true -> 1.5 : (v'=1) + -0.5 : (v'=0);"}, "negative"),
         ({"head": "mdp const double z = 1/0;", "reward": "true : z;"}, "division by zero"),
         ({"head": "mdp global g : [1..2] init 0;"}, "g starts at 0"),
-        ({"head": "mdp const int K;"}, "--const K="),
+        ({"head": "mdp const int K;"}, "constants=K="),
     ],
 )
 def test_what_is_wrong_is_named(parts, message):
@@ -198,20 +198,17 @@ def test_rounding_in_synchronised_commands_hides_no_fault(starts, suffix):
 
 
 def test_a_division_by_zero_that_leaves_no_trace_is_warned_of():
-    assert (
-        "divides by zero" in aoecheck.solve(model(reward="true : 0/v;"), query=LEAST).warnings[-1]
-    )
+    found = aoecheck.solve(model(reward="true : min(3, 1/v);"), query=LEAST)
+    assert found.value == 2 and "divides by zero" in found.warnings[0]
 
 
-@pytest.mark.parametrize(
-    ("update", "warned"), [("(v+1)/2", True), ("ceil((v+1)/2)", False), ("mod(v+1,2)", False)]
-)
-def test_a_fraction_dropped_in_an_update_is_warned_of(update, warned):
-    found = aoecheck.solve(model(command=f"[] true -> (v'={update});"), query=LEAST)
-    assert any("drops any fraction" in text for text in found.warnings) == warned
+def test_a_fraction_in_an_update_is_a_type_error():
+    with pytest.raises(aoecheck.InputError, match="type error: the new value of v"):
+        aoecheck.solve(model(command="[] true -> (v'=(v+1)/2);"), query=LEAST)
+    assert not aoecheck.solve(model(command="[] true -> (v'=ceil((v+1)/2));"), query=LEAST).warnings
 
 
-def test_jani_has_the_same_mends():
+def test_a_deadlock_and_a_remainder_in_jani():
     aoecheck.export(model("[] v=0 -> (v'=1);", "v=1 : 7;"), "m.jani")
     assert aoecheck.solve("m.jani", query=LEAST).value == 7
     record = json.loads(Path("m.jani").read_text())
@@ -275,7 +272,7 @@ def test_a_files_certificate_is_tied_to_its_hash_and_constants():
         certificate="c.json",
         exact=True,
     )
-    assert result.exact == 5 and "as Storm built it" in repr(result)
+    assert result.exact == 5 and "rests on our reading" in repr(result)
     assert aoecheck.check("c.json").verdict == "verified"
     honest = Path("c.json").read_text()
     for old, new in (

@@ -15,9 +15,10 @@ if TYPE_CHECKING:
     from aoecheck.api.init_api import init
     from aoecheck.api.inputs import load
     from aoecheck.api.learn_api import make_env
-    from aoecheck.api.query_api import QueryResults, query, structure
+    from aoecheck.api.query_api import QueryResults, query
     from aoecheck.api.simulate_api import simulate
     from aoecheck.api.solve_api import solve, verify
+    from aoecheck.api.structure_api import structure
     from aoecheck.api.study_api import frontier, paper, sweep
     from aoecheck.models.mdp.arrays import ArrayModel
     from aoecheck.models.policy import State
@@ -41,7 +42,8 @@ _HOMES = {
     "api.init_api": ("init",),
     "api.inputs": ("load",),
     "api.learn_api": ("make_env",),
-    "api.query_api": ("QueryResults", "query", "structure"),
+    "api.query_api": ("QueryResults", "query"),
+    "api.structure_api": ("structure",),
     "api.fit_api": ("fit",),
     "api.simulate_api": ("simulate",),
     "api.evaluate_api": ("evaluate",),

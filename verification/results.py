@@ -103,6 +103,7 @@ class Solution(Result):
         prices: each budget's price again.
         methods: the answers of the independent methods that ran.
         scope: for a model or a constellation, what exactly the proof is about.
+        builds_agree: for PRISM or JANI, whether Storm's build of the file equals our reading.
         problems: why the verdict is not `verified`.
         policy: a policy that achieves the value. Call it on a state, or pass it back.
     """
@@ -134,10 +135,12 @@ class Solution(Result):
     methods: Mapping[str, MethodResult] = field(default_factory=dict)
     scenario: Scenario | None = None
     scope: str | None = None
+    builds_agree: bool | None = None
     problems: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
     policy: Any = field(default=None, compare=False, metadata=NOT_IN_JSON)
     _objective: Objective = AOE
+    _grounds: tuple[str, ...] = ()  # what `basis` ends with, however the result was checked
     _certificate: Callable[[], str] | None = field(default=None, compare=False)
 
     @classmethod
@@ -163,6 +166,9 @@ class Solution(Result):
         if self.value_per_second is not None:
             text += f"  ({self.value_per_second:.7g} per second)"
         return text
+
+    def _basis_with(self, checking: str) -> str:
+        return "; ".join([checking, *self._grounds])
 
     def _notes(self) -> dict[str, str | None]:
         notes = {"exactly": plain(self.exact), "because": self.reason}

@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import overload
 
 from aoecheck.models.budgets import Budget
-from aoecheck.models.mdp.general import GeneralModel
+from aoecheck.models.mdp.general import GeneralModel, Origin
 from aoecheck.models.objectives import AOE, Objective
 from aoecheck.models.repeater.scenario import Scenario
 from aoecheck.verification.budget_outcome import with_budget_outcome
@@ -18,6 +18,11 @@ from aoecheck.verification.proofs.scenario_prover import ScenarioProver
 from aoecheck.verification.results import InitialState, Solution
 
 _PROOF_ALONE = "by the proof alone; not cross-checked"
+_SCOPES = {
+    Origin.READING: "is about the model as the file defines it",
+    Origin.ROUNDED_READING: "is about the file's model with its irrational values rounded",
+    Origin.STORM: "is about the model as Storm built it from the file",
+}
 
 
 @overload
@@ -159,11 +164,16 @@ def _about_model(solution: Solution, model: GeneralModel, proof: Proof) -> Solut
         bounds = start.signed(proof.objective)
         valuation = model.mdp.valuation(state)
         starts.append(InitialState(bounds.value, bounds.lower, bounds.upper, valuation))
-    from_file = "numbers" in model.identity
+    grounds = [] if model.origin is Origin.ARRAYS else [f"rests on {model.origin}"]
+    if model.comparison is not None:
+        grounds.append(model.comparison.summary)
     return replace(
         solution,
+        basis="; ".join([solution.basis, *grounds]),
+        builds_agree=None if model.comparison is None else model.comparison.agrees,
+        _grounds=tuple(grounds),
         value=common_value([start.value for start in starts], solution.tolerance),
         initial_states=tuple(starts),
-        scope="is about the model as Storm built it from the file" if from_file else None,
+        scope=_SCOPES.get(model.origin),
         warnings=model.warnings,
     )

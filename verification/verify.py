@@ -60,7 +60,7 @@ def verify_proof(
     return Verification._extending(
         replace(
             _judged(solution, findings.methods, problems),
-            basis=_basis(findings.methods, scaled_down, recheck),
+            basis=solution._basis_with(_basis(findings.methods, scaled_down, recheck)),
             warnings=(*solution.warnings, *warnings),
         ),
         structure=structure,
@@ -80,7 +80,9 @@ def solve_by(
     with cross_check(problem, proof, [method], options) as collect:
         findings = collect()
     solution = _judged(solution, findings.methods, findings.problems)
-    solution = replace(solution, basis=f"{_agreement(findings.methods)}; not re-checked")
+    solution = replace(
+        solution, basis=solution._basis_with(f"{_agreement(findings.methods)}; not re-checked")
+    )
     result = findings.methods[method]
     if result.agrees is None and solution.verdict != "refuted":
         silence = f"{method} gave no answer ({result.detail}). The bounds are proved without it."

@@ -20,8 +20,8 @@ class Origin(StrEnum):
     """What a proof about a model rests on."""
 
     ARRAYS = "the arrays as given"
-    READING = "aoecheck's own reading of the file"
-    ROUNDED_READING = "aoecheck's own reading of the file, with irrational values rounded"
+    READING = "our reading of the file"
+    ROUNDED_READING = "our reading of the file, with irrational values rounded"
     STORM = "Storm's build of the file"
 
 

@@ -1,129 +1,115 @@
-"""Storm from the outside: what to run in a child process, and what its failures mean."""
+"""Opens a model file: by our reading with Storm's build beside it, or else by Storm's alone."""
 
-import re
-import signal
-from collections.abc import Sequence
-from dataclasses import replace
-from typing import Any
+import time
+from dataclasses import dataclass, replace
 
-from aoecheck.models.mdp.general import GeneralModel
-from aoecheck.solvers.storm.source import ModelFile
-from aoecheck.support.child import Outcome, run_job
-from aoecheck.support.errors import AoecheckError, InputError, SolverError
+from aoecheck.models.languages.file_objective import (
+    model_with,
+    obvious_query,
+    query_statements,
+    without_their_constants,
+)
+from aoecheck.models.languages.locations import Unreadable
+from aoecheck.models.languages.model_file import ModelFile
+from aoecheck.models.languages.readers import read_space
+from aoecheck.models.languages.state_space import ExploredSpace, StateSpace
+from aoecheck.models.mdp.general import Comparison, GeneralModel
+from aoecheck.solvers.storm.comparison import Difference, align, require_same_labels
+from aoecheck.solvers.storm.failures import divided_by_zero, failure, in_storms_words
+from aoecheck.solvers.storm.storm_space import StormBuild, StormSpace
+from aoecheck.solvers.storm.suspects import likely_cause
+from aoecheck.support.child import Job, Outcome, run_job
 from aoecheck.support.progress import progress
 
-SCENARIO_JOB = "aoecheck.solvers.storm.long_run:scenario_job"
-MODEL_JOB = "aoecheck.solvers.storm.long_run:model_job"
-_LOAD_JOB = "aoecheck.solvers.storm.extraction:load_job"
-_QUERY_JOB = "aoecheck.solvers.storm.querying:query_job"
-_CONVERT_JOB = "aoecheck.solvers.storm.converting:convert_job"
-_EXACT_QUERY_STATES = 1000
-_EXACT_QUERY_SECONDS = 10.0
+BUILD_JOB = "aoecheck.solvers.storm.extraction:build_job"
+_FOREIGN_JANI_JOB = "aoecheck.solvers.storm.foreign_jani:foreign_jani_job"
+# Storm can hang on a file that we read at once, and its build is only a second opinion.
+_LEAST_WAIT = 15.0
+_WAIT_FACTOR = 20
+_OURS_COUNTS = "The result is for aoecheck's reading, and any solver was given that."
 _LIKELY_ZERO_DIVISOR = (
     "Storm's exact builder failed as it does when an expression divides by zero. Check each / and "
-    "mod: the result uses what floating point gave."
+    "%: the result uses what floating point gave."
 )
 
 
+@dataclass(frozen=True)
+class Opened:
+    space: StateSpace
+    comparison: Comparison | None = None
+
+    def warnings(self) -> list[str]:
+        if self.comparison is None or self.comparison.agrees:
+            return []
+        return [f"{self.comparison.detail} {_OURS_COUNTS}"]
+
+
 def load_model(
-    source: ModelFile, query: str | None, seconds: float, choose: bool = True, exact: bool = True
+    source: ModelFile, query: str | None, seconds: float, choose: bool = True, compare: bool = True
 ) -> GeneralModel:
-    """Build in exact rationals where Storm can, so that 0.1 is 1/10. Its floating-point builder
-    takes more models, and explains better why it refuses one."""
+    """The model with the objective `query`, or if `choose` with the obvious one."""
+    opened = open_model(without_their_constants(source, query_statements(query)), seconds, compare)
+    if not query and choose:
+        query = obvious_query(opened.space, source.path)
+    model = model_with(opened.space, source, query)
+    warnings = (*model.warnings, *opened.warnings())
+    return replace(model, warnings=warnings, comparison=opened.comparison)
+
+
+def open_model(source: ModelFile, seconds: float, compare: bool = True) -> Opened:
+    """With `compare` off, Storm runs only for a file that we cannot read."""
+    try:
+        if compare and source.format in ("prism", "jani"):
+            return _built_twice(source, seconds)
+        return Opened(read_space(source, seconds))
+    except Unreadable as reason:
+        return Opened(_storms_space(source, seconds, str(reason)))
+
+
+def _built_twice(source: ModelFile, seconds: float) -> Opened:
+    started = time.monotonic()
+    with Job(BUILD_JOB, source, False, timeout=seconds) as job:
+        space = read_space(source, seconds)
+        progress(f"Storm is building {source.path} too")
+        outcome = job.wait(_LEAST_WAIT + _WAIT_FACTOR * (time.monotonic() - started))
+    return Opened(space, _compared(space, source, outcome))
+
+
+def _compared(space: ExploredSpace, source: ModelFile, outcome: Outcome) -> Comparison:
+    if not outcome.results:
+        detail = f"Storm cannot build this file: {in_storms_words(source, outcome)}."
+        return Comparison(False, "Storm cannot build it", detail)
+    build: StormBuild = outcome.results[0]
+    try:
+        # Storm drops the state reward of a deadlock, which has a warning of its own.
+        states = align(space.mdp, build.mdp, skipped=space.deadlocks).states
+        require_same_labels(space.mdp, space.labels(), build.labels, states)
+    except Difference as difference:
+        cause = likely_cause(space.network, difference)
+        detail = f"Storm reads this file differently: {difference}. {cause}".rstrip()
+        return Comparison(False, "Storm's build differs", detail)
+    return Comparison(True, "Storm's build agrees")
+
+
+def _storms_space(source: ModelFile, seconds: float, reason: str) -> StormSpace:
+    """In exact rationals where Storm can, so that 0.1 is 1/10. Its floating-point builder takes
+    more models, and explains better why it refuses one."""
     progress(f"Storm is building {source.path}")
-    first = outcome = run_job(_LOAD_JOB, source, query, choose, exact, timeout=seconds)
+    work = _FOREIGN_JANI_JOB if source.format == "jani" else BUILD_JOB
+    first = outcome = run_job(work, source, True, timeout=seconds)
     is_final = outcome.rejection or "out-of-bounds" in outcome.detail
-    if exact and outcome.status == "error" and not is_final:
-        outcome = run_job(_LOAD_JOB, source, query, choose, False, timeout=seconds)
+    if outcome.status == "error" and not is_final:
+        outcome = run_job(work, source, False, timeout=seconds)
+    is_jani = source.format == "jani"
     if not outcome.results:
-        raise failure(source, outcome)
-    model: GeneralModel = outcome.results[0]
-    if _divided_by_zero(first) or "crashed" in first.detail:
-        return replace(model, warnings=(*model.warnings, _LIKELY_ZERO_DIVISOR))
-    return model
-
-
-def _divided_by_zero(outcome: Outcome) -> bool:
-    said = "ivision by zero" in outcome.detail + outcome.log
-    return said or str(signal.strsignal(signal.SIGFPE)) in outcome.detail
-
-
-def check_properties(
-    source: ModelFile, properties: Sequence[str], seconds: float
-) -> tuple[list[dict[str, Any]], list[str]]:
-    """Each property's values by state, and warnings. Small models are checked in exact
-    arithmetic, since Storm's iterations can hang on them or stop far from the answer."""
-    progress("Storm is checking the properties")
-    trial = run_job(_QUERY_JOB, source, properties, False, timeout=min(seconds, 2.0))
-    if trial.status == "error":
-        raise failure(source, trial)
-    exact = None
-    if None in trial.results or (trial.results and trial.results[0][1] <= _EXACT_QUERY_STATES):
-        limit = seconds if None in trial.results else min(seconds, _EXACT_QUERY_SECONDS)
-        exact = run_job(_QUERY_JOB, source, properties, True, timeout=limit)
-    outcome = exact if exact and exact.status == "ok" else trial
-    if outcome.status == "timeout" and seconds > outcome.seconds:
-        outcome = run_job(_QUERY_JOB, source, properties, False, timeout=seconds)
-    if outcome.status == "ok" and None in outcome.results:
-        outcome = exact or run_job(_QUERY_JOB, source, properties, True, timeout=seconds)
-        if outcome.status == "error" or None in outcome.results:
-            raise InputError(
-                f"{source.path}: negative rewards need Storm's exact mode, which cannot take this "
-                f"model ({outcome.detail}). Make the rewards 0 or more."
-            )
-    if outcome.status != "ok":
-        raise failure(source, outcome)
-    return outcome.results[1:], outcome.results[0][0]
-
-
-def convert(source: ModelFile, kind: str, properties: Sequence[str], seconds: float) -> bytes:
-    progress(f"Storm is writing {kind.upper()}")
-    outcome = run_job(_CONVERT_JOB, source, kind, properties, timeout=seconds)
-    if not outcome.results:
-        raise failure(source, outcome)
-    return bytes(outcome.results[0])
-
-
-def failure(source: ModelFile, outcome: Outcome) -> AoecheckError:
-    """Bad input if Storm says so; otherwise a limit was reached."""
-    detail = outcome.detail
-    if outcome.rejection:
-        return InputError(f"{source.path}: {detail}")
-    if outcome.status == "timeout":
-        return SolverError(f"{source.path}: Storm {detail}. Raise `timeout`.")
-    if "out of memory" in detail or "bad_alloc" in detail + outcome.log:
-        return InputError(
-            f"{source.path}: too large: Storm ran out of memory. Use smaller constants, or lift "
-            "the limit with `max_memory=GB`."
+        error = failure(source, outcome)
+        raise type(error)(f"{error} (Storm read it, since {reason}.)") if is_jani else error
+    build: StormBuild = outcome.results[0]
+    warnings = list(build.warnings)
+    if is_jani:
+        warnings.append(
+            f"Only Storm reads this file, since {reason}. The result rests on its build."
         )
-    if _divided_by_zero(outcome):
-        return InputError(
-            f"{source.path}: a division by zero. Check the constants and each / and mod."
-        )
-    if "crashed" in detail:
-        return SolverError(f"{source.path}: Storm failed: {detail}.")
-    return InputError(_explained(source, detail, outcome.log))
-
-
-def _explained(source: ModelFile, detail: str, log: str) -> str:
-    cause = re.sub(r"^(\w+(Error|Exception): )+|,? here:.*", "", detail, flags=re.DOTALL)
-    cause = " ".join(cause.replace(f"model.{source.format}", source.path).split())[:600]
-    remedy = "Correct the model."
-    if hint := re.search(r"Parsing error in \S+: (.*)", log):
-        cause = f"{hint[1]} {cause}"
-    if reserved := re.search(r"'(\w+)' is a reserved keyword", cause):
-        cause, remedy = f"'{reserved[1]}' is a reserved word in Storm.", "Rename it."
-    elif "-9223372036854775808" in cause or re.search(r"\b(inf|nan)\b", cause):
-        remedy = "Look for a division by zero."
-    elif "out-of-bounds" in cause:
-        remedy = "Widen the variable's range, or guard the update."
-    elif "actually sum to" in cause:
-        remedy = "Make them sum to exactly 1; a fraction can be written as 1/3."
-    place = re.search(r"error at (\d+):\d+|\bline:? (\d+)", detail + log)
-    line = int(place[1] or place[2]) if place else 0
-    cause = re.sub(r"Parsing error at \d+:\d+:", "parse error:", cause).rstrip(".")
-    if not 0 < line <= len(source.lines):
-        return f"{source.path}: {cause}. {remedy}"
-    return (
-        f"{source.path}, line {line}: {cause}. {remedy}\n  {source.lines[line - 1].strip()[:200]}"
-    )
+    if divided_by_zero(first) or "crashed" in first.detail:
+        warnings.append(_LIKELY_ZERO_DIVISOR)
+    return StormSpace(replace(build, warnings=tuple(warnings)), source.path)

@@ -1,43 +1,36 @@
 """From Storm's sparse model to our arrays. Runs in the child process."""
 
-import re
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import stormpy
 from gmpy2 import mpq
 
-from aoecheck.models.mdp.general import GeneralModel, as_decimals, stochastic
+from aoecheck.models.languages.model_file import ModelFile
+from aoecheck.models.languages.state_space import Earnings
+from aoecheck.models.mdp.general import as_decimals
 from aoecheck.models.mdp.sparse import Mdp
-from aoecheck.solvers.storm.building import Built
-from aoecheck.solvers.storm.source import ModelFile
-from aoecheck.support.errors import InputError, suggestion
+from aoecheck.solvers.storm import native
+from aoecheck.solvers.storm.storm_space import StormBuild
+from aoecheck.support.errors import InputError
 from aoecheck.support.rationals import Array, Matrix, Rationals
 
-_COST_NAME = re.compile(r"(.*_)?(aoe|costs?)(_.*)?", re.IGNORECASE)
+_NOT_FINITE = "is infinite or undefined. Look for a division by zero."
 
 
-def load_job(source: ModelFile, query: str | None, choose: bool, exact: bool) -> Iterator[Any]:
-    """The model with the objective `query`, or if `choose` with the obvious one."""
-    built = Built(source, [query] if query else [], exact)
-    built.restore_deadlock_rewards()
-    mdp, broken = extract(built)
-    transitions, warnings = stochastic(mdp)
-    mdp = replace(mdp, transitions=transitions)
-    reward, maximise = None, False
-    if query:
-        reward, maximise = _objective(built, mdp, broken, query)
-    elif choose:
-        name, query = _obvious_query(built)
-        reward = _named_reward(mdp, broken, name)
-    warnings += built.warnings(mdp)
-    identity = {"sha256": source.sha256, "constants": source.constants, "query": query}
-    identity["numbers"] = "exact" if built.exact else "float"
-    if not built.exact:
-        warnings.append("Storm could only build this model in floating point, which rounds it.")
-    yield GeneralModel(mdp, reward, maximise, query or "", identity, tuple(warnings))
+class _NotFinite(Exception):
+    def __init__(self, index: int) -> None:
+        super().__init__()
+        self.index = index
+
+
+def build_job(source: ModelFile, exact: bool) -> Iterator[StormBuild]:
+    """What Storm makes of the file just as it stands."""
+    build = extract(native.build(source, exact))
+    # In a file of explicit states, "deadlock" is a label like any other.
+    is_explicit = source.format in ("drn", "umb")
+    yield build if is_explicit else build.with_marked_deadlocks()
 
 
 def layout(model: Any) -> Mdp:
@@ -46,7 +39,8 @@ def layout(model: Any) -> Mdp:
     if model.is_nondeterministic_model:
         first_row = np.array(model.nondeterministic_choice_indices)
     rows = int(first_row[-1])
-    codes, names = np.zeros(rows, dtype=int), [""]
+    codes = np.zeros(rows, dtype=int)
+    names = [""]
     labels = model.choice_labeling.get_labels() if model.has_choice_labeling() else ()
     for label in sorted(labels):
         codes[list(model.choice_labeling.get_choices(label))] = len(names)
@@ -63,11 +57,29 @@ def layout(model: Any) -> Mdp:
     return Mdp(empty, first_row, initial, {}, variables, codes, tuple(names))
 
 
-def extract(built: Built) -> tuple[Mdp, dict[str, str]]:
-    """The model as it stands, unchecked; and by name, why any reward could not be read."""
-    model, mdp = built.model, layout(built.model)
+def extract(model: Any) -> StormBuild:
+    """The model as it stands, unchecked."""
+    shape = layout(model)
+    transitions = _transitions(model, shape)
+    earnings = {}
+    faults = {}
+    for name, structure in sorted(model.reward_models.items()):
+        try:
+            earnings[name] = _earnings(structure, shape, model.is_exact)
+        except InputError as error:
+            faults[name] = f'the reward "{name}" {error}'
+    labels = {}
+    for label in sorted(model.labeling.get_labels() - {"init"}):
+        labels[label] = np.zeros(shape.states, dtype=bool)
+        labels[label][list(model.labeling.get_states(label))] = True
+    rewards = {name: earned.by_row for name, earned in earnings.items()}
+    mdp = replace(shape, transitions=transitions, rewards=rewards)
+    return StormBuild(mdp, earnings, faults, labels, model.is_exact)
+
+
+def _transitions(model: Any, shape: Mdp) -> Matrix:
     matrix = model.transition_matrix
-    indptr = np.cumsum([0, *(len(matrix.get_row(row)) for row in range(mdp.rows))])
+    indptr = np.cumsum([0, *(len(matrix.get_row(row)) for row in range(shape.rows))])
     columns: list[int] = []
 
     def values() -> Iterator[Any]:
@@ -76,24 +88,12 @@ def extract(built: Built) -> tuple[Mdp, dict[str, str]]:
             yield entry.value
 
     try:
-        entries = _numbers(values(), built.exact)
+        entries = _numbers(values(), model.is_exact)
     except _NotFinite as error:
         row = int(np.searchsorted(indptr, error.index, side="right")) - 1
-        raise InputError(f"a probability of {mdp.state_name(mdp.row_state[row])} {error}") from None
-    rewards, broken = {}, {}
-    for name, structure in sorted(model.reward_models.items()):
-        try:
-            rewards[name] = _reward(structure, mdp, built.exact)
-        except InputError as error:
-            broken[name] = f'the reward "{name}" {error}'
-    transitions = Matrix(indptr, np.array(columns, dtype=int), entries, mdp.states)
-    return replace(mdp, transitions=transitions, rewards=rewards), broken
-
-
-class _NotFinite(Exception):
-    def __init__(self, index: int) -> None:
-        super().__init__("is infinite or undefined. Look for a division by zero.")
-        self.index = index
+        state = shape.state_name(shape.row_state[row])
+        raise InputError(f"a probability of {state} {_NOT_FINITE}") from None
+    return Matrix(indptr, np.array(columns, dtype=int), entries, shape.states)
 
 
 def _numbers(values: Iterable[Any], exact: bool) -> Rationals:
@@ -102,90 +102,26 @@ def _numbers(values: Iterable[Any], exact: bool) -> Rationals:
         codes = np.fromiter((table.setdefault(str(v), len(table)) for v in values), dtype=int)
         return Rationals.coded(codes, map(mpq, table))
     floats = np.fromiter(values, dtype=float)
-    if not (finite := np.isfinite(floats)).all():
+    finite = np.isfinite(floats)
+    if not finite.all():
         raise _NotFinite(int(finite.argmin()))
     return as_decimals(floats)
 
 
-def _reward(structure: Any, mdp: Mdp, exact: bool) -> Rationals:
+def _earnings(structure: Any, shape: Mdp, exact: bool) -> Earnings:
     if structure.has_transition_rewards:
         raise InputError("is on transitions, which is not supported. Put it on states or actions.")
-    total, states = Rationals.of(np.zeros(mdp.rows, dtype=int)), np.arange(mdp.states)
-    try:
-        if structure.has_state_rewards:
-            total += _numbers(structure.state_rewards, exact)[mdp.row_state]
-        states = mdp.row_state
-        if structure.has_state_action_rewards:
-            total += _numbers(structure.state_action_rewards, exact)
-    except _NotFinite as error:
-        raise InputError(f"of {mdp.state_name(states[error.index])} {error}") from None
-    if any(abs(value) > 1e250 for value in total.table):
-        raise InputError("is above 1e250 somewhere, which is too large to compute with. Scale it.")
-    return total
 
+    def read(values: Iterable[Any], states: Array) -> Rationals:
+        try:
+            return _numbers(values, exact)
+        except _NotFinite as error:
+            raise InputError(f"of {shape.state_name(states[error.index])} {_NOT_FINITE}") from None
 
-def reward_name(formula: Any, names: list[str]) -> str:
-    """The structure that an R operator means."""
-    if formula.has_reward_model_name():
-        return str(formula.reward_name)
-    if len(names) != 1 and "" not in names:
-        listed = ", ".join(f'R{{"{name}"}}' for name in names) or "the model has none"
-        raise InputError(f"say which reward structure is meant: {listed}.")
-    return min(names)
-
-
-def _named_reward(mdp: Mdp, broken: dict[str, str], name: str) -> Rationals:
-    if name in broken:
-        raise InputError(broken[name])
-    if name not in mdp.rewards:
-        raise InputError(f'there is no reward "{name}". {suggestion(name, mdp.rewards)}')
-    return mdp.rewards[name]
-
-
-def states_where(built: Built, formula: Any) -> Array:
-    truth = stormpy.model_checking(built.model, formula).get_truth_values_vector()
-    return np.isin(np.arange(built.model.nr_states), list(truth))
-
-
-def _objective(
-    built: Built, mdp: Mdp, broken: dict[str, str], query: str
-) -> tuple[Rationals, bool]:
-    formula, logic = built.properties[0].get_raw_formula(), stormpy.logic
-    is_share = isinstance(formula, logic.LongRunAverageOperatorFormula)
-    is_reward = formula.is_reward_operator_formula and isinstance(
-        formula.subformula, logic.LongRunAverageRewardFormula
-    )
-    if not (is_share or is_reward) or formula.has_bound or re.search(r"\bfilter\s*\(", query):
-        raise InputError(
-            f'{query} does not ask for a long-run average, as R{{"cost"}}min=? [LRA] or '
-            'LRAmax=? ["label"] do. Other properties go to `aoecheck query`.'
-        )
-    if not formula.has_optimality_type and mdp.rows > mdp.states:
-        raise InputError(f"{query}: an MDP needs a direction. Write min=? or max=?.")
-    maximise = formula.has_optimality_type and formula.optimality_type.name.upper() == "MAXIMIZE"
-    if is_share:
-        inside = states_where(built, formula.subformula)
-        return Rationals.of(inside.astype(int)[mdp.row_state]), maximise
-    name = reward_name(formula, sorted([*mdp.rewards, *broken]))
-    return _named_reward(mdp, broken, name), maximise
-
-
-def _obvious_query(built: Built) -> tuple[str, str]:
-    """Our own "aoe"; or the only reward, if there is no choice to make or it is named a cost."""
-    names, is_chain = (
-        sorted(built.model.reward_models),
-        built.model.nr_choices == built.model.nr_states,
-    )
-
-    def queries(name: str) -> list[str]:
-        operator = f'R{{"{name}"}}' if name else "R"
-        return [f"{operator}{way}=? [LRA]" for way in ([""] if is_chain else ["min", "max"])]
-
-    names = ["aoe"] if "aoe" in names else names
-    if len(names) == 1 and (is_chain or _COST_NAME.fullmatch(names[0])):
-        return names[0], queries(names[0])[0]
-    labels = sorted(set(built.model.labeling.get_labels()) - {"init", "deadlock"})
-    choices = [query for name in names for query in queries(name)]
-    choices += [f'LRA{"" if is_chain else "max"}=? ["{label}"]' for label in labels]
-    listed = "".join(f"\n  `query='{query}'`" for query in choices[:12] or ["LRAmax=? [x=1]"])
-    raise InputError(f"say what to compute, for example:{listed}")
+    by_state = Rationals.of(np.zeros(shape.states, dtype=int))
+    if structure.has_state_rewards:
+        by_state = read(structure.state_rewards, np.arange(shape.states))
+    by_row = by_state[shape.row_state]
+    if structure.has_state_action_rewards:
+        by_row += read(structure.state_action_rewards, shape.row_state)
+    return Earnings(by_state, by_row)

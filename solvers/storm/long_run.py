@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import stormpy
 
+from aoecheck.models.languages.model_file import from_text
 from aoecheck.models.mdp.sparse import Mdp
 from aoecheck.models.objectives import Cost
 from aoecheck.models.problem import Answer, Options, Problem, ProblemText
+from aoecheck.solvers.storm import native
 from aoecheck.solvers.storm.assembly import add_reward, assemble
-from aoecheck.solvers.storm.building import Built
 from aoecheck.solvers.storm.extraction import extract, layout
-from aoecheck.solvers.storm.source import from_text
 from aoecheck.support.rationals import Array
 
 # Storm stops within a relative 1e-6 in each end component, and again between them.
@@ -33,10 +33,9 @@ def storm_job(problem: Problem | ProblemText, options: Options) -> Iterator[Mdp 
 
 def _from_text(text: ProblemText) -> Iterator[Mdp | Answer]:
     """First Storm's own build, which the caller compares with ours, then its answer on that."""
-    built = Built(from_text(text.prism, "the export"), [], exact=False, checks="none")
-    model = built.model
+    model = native.build(from_text(text.prism, "the export"))
     shape = layout(model)
-    yield extract(built)[0] if text.compare_transitions else shape
+    yield extract(model).mdp if text.compare_transitions else shape
     cost = _by_row(text.cost, model, shape)
     error = 0.0
     if text.needs_wait:

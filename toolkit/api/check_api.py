@@ -20,6 +20,8 @@ from aoecheck.verification.checker.verdicts import Rational
 
 if TYPE_CHECKING:
     from aoecheck.api.inputs import Source
+    from aoecheck.models.languages.model_file import ModelFile
+    from aoecheck.models.mdp.general import GeneralModel
     from aoecheck.verification.checker.model_subject import ModelAtHand, StoredModel
 
 _MAX_MEGABYTES = 1024
@@ -91,10 +93,13 @@ def check(
     """
     text = read_text(certificate, _MAX_MEGABYTES)
     progress("Reading the certificate")
-    find_model = partial(_model_at_hand, Path(certificate), model)
+    finder = _ModelFinder(Path(certificate), model)
     with memory_limit(max_memory):
         try:
-            finding = check_certificate(text, find_model, exact=exact, patient=patient)
+            finding = check_certificate(text, finder.find, exact=exact, patient=patient)
+            if finding.verdict == "refuted" and finder.has_guessed_order:
+                finder.asks_storm = True
+                finding = check_certificate(text, finder.find, exact=exact, patient=patient)
         except InputError as error:
             remedy = "" if str(error).endswith(".") else ". Write it again with `certificate`."
             raise InputError(f"{certificate}: {_inert(str(error))}{remedy}") from None
@@ -135,26 +140,43 @@ def _as_stored(bound: Rational, outwards: Callable[[Rational], float]) -> float:
     return nearest if is_unchanged else outwards(bound)
 
 
-def _model_at_hand(
-    certificate: Path, given: "Source | None", stored: "StoredModel"
-) -> "ModelAtHand":
-    from aoecheck.api.inputs import resolve
-    from aoecheck.models.mdp.arrays import ArrayModel
-    from aoecheck.solvers.storm.adapter import load_model
-    from aoecheck.solvers.storm.source import ModelFile
-    from aoecheck.verification.checker.model_subject import ModelAtHand
+@dataclass
+class _ModelFinder:
+    """Only a model needs the reader and SciPy, so they are imported late."""
 
-    found_at = None
-    if given is None:
-        found_at = stored.path
-        given = certificate.resolve().parent / (stored.path or "")
-        if not os.path.isfile(given):  # noqa: PTH113  Path's own raises if a name is too long.
-            name = excerpt(stored.path, 200) if stored.path else "arrays"
-            raise InputError(f"its model ({name}) is not at hand. Give it with `model`.")
-    source = resolve(given, constants=stored.constants)
-    if isinstance(source, ArrayModel):
-        return ModelAtHand.built(source._model)
-    if not isinstance(source, ModelFile):
-        raise InputError("it is for a model, not for a scenario. Give that model with `model`.")
-    build = partial(load_model, source, stored.query, _BUILDING_SECONDS)
-    return ModelAtHand(source.sha256, build, found_at)
+    certificate: Path
+    given: "Source | None"
+    has_guessed_order: bool = False  # of the states, for a certificate of version 1
+    asks_storm: bool = False  # for that order
+
+    def find(self, stored: "StoredModel") -> "ModelAtHand":
+        from aoecheck.api.inputs import resolve
+        from aoecheck.models.languages.model_file import ModelFile
+        from aoecheck.models.mdp.arrays import ArrayModel
+        from aoecheck.verification.checker.model_subject import ModelAtHand
+
+        given = self.given
+        found_at = None
+        if given is None:
+            found_at = stored.path
+            given = self.certificate.resolve().parent / (stored.path or "")
+            if not os.path.isfile(given):  # noqa: PTH113  Path's own raises if a name is too long.
+                name = excerpt(stored.path, 200) if stored.path else "arrays"
+                raise InputError(f"its model ({name}) is not at hand. Give it with `model`.")
+        source = resolve(given, constants=stored.constants)
+        if isinstance(source, ArrayModel):
+            return ModelAtHand.built(source._model)
+        if not isinstance(source, ModelFile):
+            raise InputError("it is for a model, not for a scenario. Give that model with `model`.")
+        return ModelAtHand(source.sha256, partial(self._build, source, stored), found_at)
+
+    def _build(self, source: "ModelFile", stored: "StoredModel") -> "GeneralModel":
+        from aoecheck.solvers.storm.adapter import load_model
+        from aoecheck.solvers.storm.first_order import model_in_first_order
+
+        if stored.searched_from is None or source.format not in ("prism", "jani"):
+            return load_model(source, stored.query, _BUILDING_SECONDS, compare=False)
+        self.has_guessed_order = True
+        return model_in_first_order(
+            source, stored.query, stored.searched_from, _BUILDING_SECONDS, self.asks_storm
+        )

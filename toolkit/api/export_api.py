@@ -8,14 +8,12 @@ from aoecheck.api.inputs import Constants, Source, build, checked_timeout, requi
 from aoecheck.api.policy_sources import PolicySource, choose_policy, policy_file, require_function
 from aoecheck.api.scenario_export import ScenarioExport
 from aoecheck.exporters.prism_properties import prism_properties
+from aoecheck.models.languages.model_file import FORMATS, ModelFile
 from aoecheck.models.mdp.arrays import ArrayModel
 from aoecheck.models.mdp.components import Components
 from aoecheck.models.objectives import AOE, objective_named
 from aoecheck.models.repeater.scenario import Scenario
 from aoecheck.models.repeater.size import estimate, least_top
-from aoecheck.solvers.storm.adapter import convert
-from aoecheck.solvers.storm.properties import split_properties
-from aoecheck.solvers.storm.source import FORMATS, ModelFile, from_text
 from aoecheck.support.display import Result, Section
 from aoecheck.support.errors import InputError
 from aoecheck.support.files import PathLike, atomic_path, write_text
@@ -119,7 +117,9 @@ def _write_scenario(path: Path, kind: str, what: ScenarioExport, seconds: float)
         write_text(path, text)
         write_text(path.with_suffix(".props"), properties)
     else:
-        _convert(path, from_text(text, "the export"), kind, split_properties(properties), seconds)
+        from aoecheck.solvers.storm.conversion import convert_export
+
+        _write_bytes(path, convert_export(text, properties, kind, seconds).content)
     return notes
 
 
@@ -129,8 +129,11 @@ def _write_model(
     if kind not in _PROGRAMS:
         if not isinstance(subject, ModelFile):
             raise InputError("arrays can only be written as a linear program. Use .lp or .mps.")
-        _convert(path, subject, kind, [query] if query else [], seconds)
-        return []
+        from aoecheck.solvers.storm.conversion import convert_file
+
+        converted = convert_file(subject, query, kind, seconds)
+        _write_bytes(path, converted.content)
+        return list(converted.warnings)
 
     from aoecheck.lp_solver import backend
     from aoecheck.lp_solver.programs import whole_program
@@ -142,9 +145,6 @@ def _write_model(
     return [*model.warnings, *notes]
 
 
-def _convert(
-    path: Path, source: ModelFile, kind: str, properties: list[str], seconds: float
-) -> None:
-    content = convert(source, kind, properties, seconds)
+def _write_bytes(path: Path, content: bytes) -> None:
     with atomic_path(path) as scratch:
         scratch.write_bytes(content)

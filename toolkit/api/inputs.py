@@ -1,28 +1,30 @@
 """From what users pass to what the lower layers take."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
+from aoecheck.models.languages.model_file import FORMATS, Constants, ModelFile, read_model
 from aoecheck.models.mdp.arrays import ArrayModel
 from aoecheck.models.mdp.general import GeneralModel
 from aoecheck.models.repeater import scenario_file
 from aoecheck.models.repeater.scenario import Scenario
-from aoecheck.solvers.storm.adapter import load_model
-from aoecheck.solvers.storm.source import FORMATS, ModelFile, read_model
 from aoecheck.support.decimals import positive_number
 from aoecheck.support.errors import InputError, excerpt
 from aoecheck.support.files import PathLike, require_writable
 
 Source = Scenario | ModelFile | ArrayModel | PathLike
-Constants = str | Mapping[str, Any] | None
 _LEAST_TOLERANCE = 1e-15
 _PLOT_SUFFIXES = (".png", ".pdf", ".svg")
 
 
-def load(path: PathLike) -> Any:
-    """Read a scenario (`.toml`), or a model file to pass to the other functions."""
+def load(path: PathLike) -> Scenario | ModelFile:
+    """Read a scenario, or a model file to pass to the other functions.
+
+    Args:
+        path: a scenario (`.toml`), or a model as PRISM (`.prism`, `.nm`, `.pm`), `.jani`, `.drn`
+            or `.umb`.
+    """
     suffix = Path(path).suffix.lower()
     if suffix == ".toml":
         return scenario_file.load(path)
@@ -62,6 +64,8 @@ def build(
 ) -> GeneralModel:
     if isinstance(subject, ArrayModel):
         return subject._model
+    from aoecheck.solvers.storm.adapter import load_model
+
     return load_model(subject, query, seconds, choose)
 
 
@@ -76,7 +80,7 @@ def checked_timeout(timeout: float | None, default: float) -> float:
 
 
 def require_outputs(
-    *outputs: PathLike | None, plots: Sequence[PathLike | None] = (), inputs: Sequence[Any] = ()
+    *outputs: PathLike | None, plots: Sequence[PathLike | None] = (), inputs: Sequence[object] = ()
 ) -> None:
     """Refuse at the start a path that cannot be written, or would destroy a file in use."""
     for path in filter(None, plots):

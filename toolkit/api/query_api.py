@@ -1,81 +1,126 @@
-"""`query` and `structure`."""
+"""`query`."""
 
 import os
-from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 from aoecheck import defaults
 from aoecheck.api.export_api import scenario_export
-from aoecheck.api.inputs import Constants, Source, build, checked_timeout, require_outputs, resolve
-from aoecheck.models.mdp.components import Components
-from aoecheck.models.mdp.mdp_policy import MdpPolicy
+from aoecheck.api.inputs import Constants, Source, checked_timeout, resolve
+from aoecheck.models.languages.expressions import Expression, nodes
+from aoecheck.models.languages.file_objective import (
+    long_run_of,
+    model_of_measure,
+    without_their_constants,
+)
+from aoecheck.models.languages.locations import Text
+from aoecheck.models.languages.measures import Measure
+from aoecheck.models.languages.model_file import ModelFile, from_text
+from aoecheck.models.languages.prism.property_scope import PropertyScope
+from aoecheck.models.languages.prism.statements import Statement, split_statements
+from aoecheck.models.languages.prism.syntax import NotParsed
+from aoecheck.models.mdp.general import GeneralModel
 from aoecheck.models.mdp.sparse import valuation_text
-from aoecheck.models.repeater.flat import flatten
-from aoecheck.models.repeater.policy_file import write_policy
 from aoecheck.models.repeater.scenario import Scenario
 from aoecheck.models.repeater.size import estimate, least_top
-from aoecheck.solvers.storm.adapter import check_properties, load_model
-from aoecheck.solvers.storm.properties import is_long_run, split_properties
-from aoecheck.solvers.storm.source import ModelFile, from_text
+from aoecheck.solvers.storm.adapter import Opened, open_model
+from aoecheck.solvers.storm.foreign_property import foreign_value
+from aoecheck.solvers.storm.property_values import PropertyValue, property_values
+from aoecheck.solvers.storm.replies import Plain
 from aoecheck.support.display import Result, Section, bounds_text, number_text
 from aoecheck.support.errors import InputError
 from aoecheck.support.files import PathLike, read_text
 from aoecheck.support.limits import memory_limit
 from aoecheck.verification.proofs.proof import common_value
-from aoecheck.verification.proofs.scenario_prover import ScenarioProver
 from aoecheck.verification.solve import prover_for, solve_with
-from aoecheck.verification.structure import Structure, analyse
 
+Properties = PathLike | Iterable["Properties"]
 _PROPERTY_FILES = (".props", ".pctl", ".prop", ".csl")
 _MAX_MEGABYTES = 1
-_MOST_SHOWN = 8
+_MOST_SHOWN = 20
 
 
 @dataclass(frozen=True)
 class PropertyResult:
-    """A long-run average has proved bounds. Any other value is Storm's word, and has none.
-    With several initial states, `values` has each, and `value` is set if they agree."""
+    """The answer to one property.
+
+    Attributes:
+        property: as it was written.
+        value: at the initial state; None if several initial states disagree.
+        lower: a proved lower bound. Only a plain long-run average has one.
+        upper: a proved upper bound.
+        values: by state, for several initial states or for a filter that prints.
+    """
 
     property: str
-    value: Any
+    value: Plain | None
     lower: float | None = None
     upper: float | None = None
-    values: dict[str, Any] | None = None
+    values: dict[str, Plain] | None = None
+
+    def _rows(self) -> list[list[str]]:
+        bounds = "not proved"
+        if self.lower is not None and self.upper is not None:
+            bounds = bounds_text(self.lower, self.upper)
+        rows = [[self.property, _text(self.value), bounds]]
+        listed = list((self.values or {}).items())
+        rows += [[f"  from {state}", _text(value), ""] for state, value in listed[:_MOST_SHOWN]]
+        if len(listed) > _MOST_SHOWN:
+            rows.append([f"  and {len(listed) - _MOST_SHOWN:,} more, in the JSON", "", ""])
+        return rows
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
 class QueryResults(Result):
+    """The answers to `query`.
+
+    Attributes:
+        results: one for each property, in order.
+        rests_on: whose reading of the model the values are for.
+        warnings: what a reader of the values should know.
+    """
+
     results: tuple[PropertyResult, ...]
+    rests_on: str = ""
     warnings: tuple[str, ...] = ()
 
     def _sections(self) -> list[Section]:
-        rows = []
-        for result in self.results:
-            proved = result.lower is not None and result.upper is not None
-            bounds = bounds_text(result.lower or 0, result.upper or 0) if proved else "not proved"
-            rows.append([result.property, _text(result.value), bounds])
-            if result.value is None:
-                listed = list((result.values or {}).items())[:_MOST_SHOWN]
-                rows += [[f"  from {state}", _text(value), ""] for state, value in listed]
-        return [Section("Results", rows, ("property", "value", "proved bounds"))]
+        rows = [row for result in self.results for row in result._rows()]
+        title = f"Results (for {self.rests_on})"
+        return [Section(title, rows, ("property", "value", "proved bounds"))]
 
 
-def _text(value: Any) -> str:
+def _text(value: Plain | None) -> str:
     return number_text(value) if value is None or isinstance(value, float) else str(value).lower()
 
 
 def query(
     source: Source,
-    *properties: PathLike | Iterable[PathLike],
+    *properties: Properties,
     constants: Constants = None,
     timeout: float | None = None,
     max_memory: float | None = None,
 ) -> QueryResults:
-    """Check Storm or PRISM properties, each given as text or in a `.props` file."""
-    texts, seconds = _property_texts(properties), checked_timeout(timeout, defaults.TIMEOUT)
-    subject, warnings = resolve(source, constants=constants), list[str]()
+    """Check properties in the language of PRISM or Storm.
+
+    A plain long-run average comes with proved bounds. Any other value is Storm's word.
+
+    Args:
+        source: a scenario, a model file, or the path of either.
+        *properties: each as text, as the path of a `.props` file, or as the name of a property
+            stored in a JANI file.
+        constants: the values of the undefined constants of the model and of the properties.
+        timeout: in seconds, for building the model and for each run of Storm.
+        max_memory: in GB; by default half of what is available.
+    """
+    lists = [split_statements(text) for text in _texts(properties)]
+    statements = [statement for listed in lists for statement in listed]
+    if all(statement.is_definition for statement in statements):
+        raise InputError("no property given. Add one such as 'Pmax=? [F<=10 \"below_cap\"]'.")
+    seconds = checked_timeout(timeout, defaults.TIMEOUT)
+    subject = resolve(source)
+    warnings: list[str] = []
     with memory_limit(max_memory):
         if isinstance(subject, Scenario):
             estimate(subject).require_flat(least_top(subject))
@@ -83,94 +128,83 @@ def query(
             subject = from_text(text, "the scenario's PRISM model")
         if not isinstance(subject, ModelFile):
             raise InputError("`query` takes a scenario or a model file. For arrays, use `solve`.")
-        results = {}
-        if others := [text for text in texts if not is_long_run(text)]:
-            found, more = check_properties(subject, others, seconds)
-            results = {
-                text: _unproved(text, by_state)
-                for text, by_state in zip(others, found, strict=True)
-            }
-            warnings += more
-        for text in filter(is_long_run, texts):
-            results[text], more = _proved(subject, text, seconds)
-            warnings += more
+        subject = subject.with_constants(constants)
+        file = without_their_constants(subject, statements)
+        opened = open_model(file, seconds)
+        results = _answers(file, subject.given, opened, lists, seconds, warnings)
+    warnings += [*opened.space.warnings(), *opened.warnings()]
     return QueryResults(
-        results=tuple(results[t] for t in texts), warnings=tuple(dict.fromkeys(warnings))
+        results=tuple(results),
+        rests_on=str(opened.space.origin),
+        warnings=tuple(dict.fromkeys(warnings)),
     )
 
 
-def _property_texts(properties: Iterable[Any]) -> list[str]:
-    texts = []
+def _texts(properties: Iterable[Properties]) -> Iterator[Text]:
     for item in properties:
         if not isinstance(item, str | os.PathLike):
-            texts += _property_texts(item)
+            yield from _texts(item)
         elif os.fspath(item).lower().endswith(_PROPERTY_FILES) or isinstance(item, Path):
-            texts += split_properties(read_text(item, _MAX_MEGABYTES))
+            yield Text(os.fspath(item), read_text(item, _MAX_MEGABYTES))
         else:
-            texts += split_properties(os.fspath(item))
-    if not texts:
-        raise InputError("no property given. Add one such as 'Pmax=? [F<=10 \"below_cap\"]'.")
-    return texts
+            yield Text("the property", os.fspath(item))
 
 
-def _unproved(text: str, by_state: dict[str, Any]) -> PropertyResult:
-    values = list(by_state.values())
+def _answers(
+    file: ModelFile,
+    given: Mapping[str, str],
+    opened: Opened,
+    lists: list[list[Statement]],
+    seconds: float,
+    warnings: list[str],
+) -> list[PropertyResult]:
+    """In the order asked. What they warn of is added to `warnings`."""
+    space = opened.space
+    results: dict[int, PropertyResult] = {}
+    read: dict[int, Expression] = {}
+    wordings: list[str] = []
+    for statements in lists:
+        scope = PropertyScope(space.names, space.context, given)
+        for place, statement in enumerate(statements):
+            number = len(wordings)
+            wordings.append(statement.wording)
+            try:
+                if (expression := scope.statement(statement)) is not None:
+                    read[number] = expression
+            except NotParsed as error:
+                found = foreign_value(file, opened, statement, statements[:place], error, seconds)
+                results[number] = _unproved(statement.wording, found)
+                warnings.append(f"Only Storm reads {statement.wording}, so it is Storm's reading.")
+
+    averages = {number: long_run_of(expression, space) for number, expression in read.items()}
+    others = [number for number, average in averages.items() if average is None]
+    values = property_values(file, space, [read[number] for number in others], seconds)
+    for number, value in zip(others, values, strict=True):
+        results[number] = _unproved(wordings[number], value)
+    for number, average in averages.items():
+        if average is not None:
+            model = model_of_measure(space, file, average, wordings[number])
+            results[number] = _proved(model, warnings)
+    rewards = (node.reward for node in nodes(*read.values()) if isinstance(node, Measure))
+    warnings += [reward.note for reward in rewards if reward and reward.note]
+    return [results[number] for number in sorted(results)]
+
+
+def _unproved(wording: str, found: PropertyValue) -> PropertyResult:
+    values = list(found.by_start.values())
     value = values[0] if values.count(values[0]) == len(values) else None
-    if isinstance(values[0], float):
-        value = common_value(values, defaults.TOLERANCE)
-    return PropertyResult(text, value, values=by_state if len(values) > 1 else None)
+    numbers = [number for number in values if isinstance(number, float)]
+    if value is None and len(numbers) == len(values):
+        value = common_value(numbers, defaults.TOLERANCE)
+    by_start = found.by_start if len(values) > 1 else None
+    return PropertyResult(wording, value, values=found.printed or by_start)
 
 
-def _proved(source: ModelFile, text: str, seconds: float) -> tuple[PropertyResult, list[str]]:
+def _proved(model: GeneralModel, warnings: list[str]) -> PropertyResult:
     """Storm hangs on some long-run averages and gets others wrong, so these go to our prover."""
-    model = load_model(source, text, seconds)
     solution, _ = solve_with(prover_for(model, defaults.TOLERANCE))
-    by_state = {valuation_text(start.state): start.value for start in solution.initial_states}
-    values = by_state if len(by_state) > 1 else None
-    result = PropertyResult(text, solution.value, solution.lower, solution.upper, values)
-    return result, [*solution.warnings, *solution.problems]
-
-
-def structure(
-    source: Source,
-    *,
-    query: str | None = None,
-    constants: Constants = None,
-    policy_out: PathLike | None = None,
-    timeout: float | None = None,
-    max_memory: float | None = None,
-) -> Structure:
-    """Whether the MDP is unichain, its end components and its period. `policy_out` gets the
-    policy that refutes it, if one does. For a model, `query` adds the optimum's period."""
-    require_outputs(policy_out, inputs=(source,))
-    subject = resolve(source, query, constants)
-    with memory_limit(max_memory):
-        if isinstance(subject, Scenario):
-            result = _scenario_structure(subject)
-        else:
-            model = build(subject, query, checked_timeout(timeout, defaults.TIMEOUT), choose=False)
-            parts, best = Components.of(model.mdp), None
-            if model.reward is not None:
-                best = prover_for(model, defaults.TOLERANCE).optimum().policy
-            result = analyse(parts, best if isinstance(best, MdpPolicy) else None)
-            result = replace(result, warnings=model.warnings)
-        if policy_out and result.policy:
-            write_policy(policy_out, result.policy)
-        elif policy_out:
-            warning = f"{policy_out} was not written: no policy with two classes was found."
-            result = replace(result, warnings=(*result.warnings, warning))
-    return result
-
-
-def _scenario_structure(scenario: Scenario) -> Structure:
-    estimate(scenario).require_flat(least_top(scenario))
-    prover = ScenarioProver(scenario, defaults.TOLERANCE)
-    best = prover.optimum()
-    flat = flatten(prover.kernel, best.top)
-    result = analyse(Components.of(flat.mdp), flat.strategy(best.policy))
-    warning = f"With no cap, this is about the MDP whose AoE counter stops at {best.top}."
-    return replace(
-        result,
-        policy=flat.policy(result.policy) if isinstance(result.policy, MdpPolicy) else None,
-        warnings=(warning,) * (scenario.max_age is None),
-    )
+    warnings += solution.problems
+    starts = solution.initial_states
+    by_start: dict[str, Plain] = {valuation_text(start.state): start.value for start in starts}
+    values = by_start if len(starts) > 1 else None
+    return PropertyResult(model.query, solution.value, solution.lower, solution.upper, values)

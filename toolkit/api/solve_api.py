@@ -17,11 +17,11 @@ from aoecheck.api.inputs import (
 )
 from aoecheck.api.saving import saved
 from aoecheck.models.budgets import make_budgets
+from aoecheck.models.languages.model_file import ModelFile
 from aoecheck.models.mdp.arrays import ArrayModel
 from aoecheck.models.objectives import AOE, Objective, objective_named
 from aoecheck.models.problem import Options
 from aoecheck.models.repeater.scenario import Scenario, default_scenario
-from aoecheck.solvers.storm.source import ModelFile
 from aoecheck.support.decimals import whole_number
 from aoecheck.support.errors import InputError, excerpt, suggestion
 from aoecheck.support.files import PathLike, write_text

@@ -36,6 +36,8 @@ class StoredModel:
     sha256: str
     constants: str
     query: str
+    # Version 1 lists the states in the order of a search from these. Later ones sort them.
+    searched_from: tuple[Mapping[str, object], ...] | None
 
 
 @dataclass(frozen=True)
@@ -58,10 +60,12 @@ class ModelSubject(Subject):
     def __init__(self, certificate: Certificate, find: ModelFinder, effort: Effort) -> None:
         super().__init__(certificate)
         certificate.allow(("model", "initial_states"))
-        self._stored = _stored_model(certificate.head["model"])
         self._starts = list(certificate.head["initial_states"].entries())
         for start in self._starts:
             start.allow("state", "lower", "upper")
+        listed = tuple(start["state"].record() for start in self._starts)
+        searched_from = listed if certificate.version == 1 else None
+        self._stored = _stored_model(certificate.head["model"], searched_from)
         self._effort = effort
         self._at_hand = find(self._stored)
         self._identity: dict[str, object] = {
@@ -166,11 +170,14 @@ class ModelSubject(Subject):
         return MdpPolicy(mdp, np.array(rows), lotteries)
 
 
-def _stored_model(field: Field) -> StoredModel:
-    field.allow("path", "sha256", "constants", "query", "numbers")
+def _stored_model(
+    field: Field, searched_from: tuple[Mapping[str, object], ...] | None
+) -> StoredModel:
+    field.allow("path", "sha256", "constants", "query", "numbers", "reading")
     return StoredModel(
         path=field["path"].text() if field["path"].is_given else None,
         sha256=field["sha256"].text(),
         constants=field["constants"].text() if field["constants"].is_given else "",
         query=field["query"].text(),
+        searched_from=searched_from,
     )

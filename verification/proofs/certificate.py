@@ -28,7 +28,7 @@ class Encoder(Protocol):
 
 
 class ModelEncoder:
-    version = 1
+    version = 2  # Version 1 lists a file's states in Storm's order, and not sorted.
 
     def witness(self, witness: Witness, is_upper: bool) -> object:
         assert witness.gain is not None

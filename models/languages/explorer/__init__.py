@@ -1,0 +1,1 @@
+"""From a network of commands to its reachable states, many states at a time."""

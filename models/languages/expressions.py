@@ -1,0 +1,164 @@
+"""The typed expression tree that both languages are read into.
+
+A node may be shared by many parents, and a tree may be thousands of nodes deep. So nodes compare
+by identity, and nothing here or in the explorer recurses over them.
+"""
+
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import TypeVar
+
+from gmpy2 import mpq
+
+from aoecheck.models.languages import operators
+from aoecheck.models.languages.locations import Place
+from aoecheck.models.languages.operators import Operator, Type
+from aoecheck.models.languages.scalars import Number
+
+_DEEPEST = 20_000
+Node = TypeVar("Node")
+Folded = TypeVar("Folded")
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Expression:
+    type: Type
+    operands: tuple["Expression", ...] = ()
+    is_constant: bool = False
+    depth: int = 0
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Literal(Expression):
+    value: bool | Number
+    is_constant: bool = True
+    rounded_at: Place | None = None  # for a stand-in of an irrational number
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Variable(Expression):
+    """Anything whose values are looked up by name, and not computed from its operands."""
+
+    name: str
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Operation(Expression):
+    operator: Operator
+    place: Place
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Failure(Expression):
+    """An error in any state where its value is needed."""
+
+    cause: str
+    place: Place
+
+
+TRUE = Literal(type=Type.BOOL, value=True)
+FALSE = Literal(type=Type.BOOL, value=False)
+
+
+def require_type(expression: Expression, wanted: Type, what: str, place: Place) -> Expression:
+    if wanted.accepts(expression.type):
+        return expression
+    name = {Type.REAL: "a number", Type.PATH: "a Boolean"}.get(wanted, wanted.value)
+    remedy = "Correct it."
+    if wanted is Type.INT and expression.type is Type.REAL:
+        remedy = "Round it with floor or ceil; / always gives a real number."
+    raise place.error(f"type error: {what} must be {name}, not {expression.type.value}. {remedy}")
+
+
+class Builder:
+    """Makes nodes and checks their types. Equal nodes are made once, and so evaluated once."""
+
+    def __init__(self) -> None:
+        self._made: dict[Hashable, Expression] = {}
+
+    def number(self, value: Number, kind: Type = Type.INT) -> Expression:
+        key = (kind, value)
+        if key not in self._made:
+            self._made[key] = Literal(type=kind, value=mpq(value))
+        return self._made[key]
+
+    def apply(self, operator: Operator, place: Place, *operands: Expression) -> Expression:
+        # An operation that can fail keeps its own place, for the error.
+        key = (operator, operands, id(place) if operator.can_fail else None)
+        if key not in self._made:
+            depth = 1 + max(operand.depth for operand in operands)
+            if depth > _DEEPEST:
+                raise place.error(f"nested too deeply, over {_DEEPEST:,} levels. Simplify it.")
+            self._made[key] = Operation(
+                type=_result_type(operator, operands, place),
+                operands=operands,
+                is_constant=all(operand.is_constant for operand in operands),
+                depth=depth,
+                operator=operator,
+                place=place,
+            )
+        return self._made[key]
+
+    def joined(self, operator: Operator, place: Place, terms: Sequence[Expression]) -> Expression:
+        """One or more terms under an associative operator, as a shallow tree."""
+        if len(terms) == 1:
+            return terms[0]
+        middle = len(terms) // 2
+        halves = (self.joined(operator, place, part) for part in (terms[:middle], terms[middle:]))
+        return self.apply(operator, place, *halves)
+
+
+def _result_type(operator: Operator, operands: Sequence[Expression], place: Place) -> Type:
+    if operator is operators.CONDITIONAL:
+        require_type(operands[0], Type.BOOL, "the condition of ? :", place)
+        operands = operands[1:]
+    if operator.takes is not None:
+        for operand in operands:
+            require_type(operand, operator.takes, f"an operand of {operator.name}", place)
+    first = operands[0].type
+    last = operands[-1].type
+    widest = first if first.accepts(last) else last
+    if operator.takes is None and (not widest.accepts(first) or widest is Type.PATH):
+        raise place.error(
+            f"type error: {operator.name} cannot mix {first.value} with {last.value}. Correct it."
+        )
+    return operator.gives or widest
+
+
+def nodes(*roots: Expression) -> Iterator[Expression]:
+    """Every node under the roots, once, and each after its operands."""
+    seen: set[Expression] = set()
+    pending = [(root, False) for root in reversed(roots)]
+    while pending:
+        node, is_ready = pending.pop()
+        if is_ready:
+            yield node
+        elif node not in seen:
+            seen.add(node)
+            pending.append((node, True))
+            pending.extend((operand, False) for operand in reversed(node.operands))
+
+
+def fold(
+    root: Node,
+    parts_of: Callable[[Node], Iterable[Node]],
+    combine: Callable[[Node, list[Folded]], Folded],
+    done: dict[int, Folded],
+    cycle: Callable[[Node], Exception],
+) -> Folded:
+    """Combine a syntax tree from its leaves up. `done` keeps the results by the nodes' ids."""
+    entered: dict[int, list[Node]] = {}
+    pending = [root]
+    while pending:
+        node = pending[-1]
+        if id(node) in done:
+            pending.pop()
+        elif id(node) in entered:
+            parts = entered.pop(id(node))
+            done[id(node)] = combine(node, [done[id(part)] for part in parts])
+        else:
+            parts = entered[id(node)] = list(parts_of(node))
+            if any(id(part) in entered for part in parts):
+                raise cycle(node)
+            pending.extend(reversed(parts))
+    return done[id(root)]

@@ -1,0 +1,1 @@
+"""JANI: its expressions, its models and its stored properties."""

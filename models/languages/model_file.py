@@ -1,0 +1,106 @@
+"""A model file in memory, with the values given for its open constants."""
+
+import hashlib
+import re
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+from aoecheck.support.errors import InputError, excerpt
+from aoecheck.support.files import PathLike, decoded, read_bytes
+
+FORMATS = {
+    ".prism": "prism",
+    ".nm": "prism",
+    ".pm": "prism",
+    ".jani": "jani",
+    ".drn": "drn",
+    ".umb": "umb",
+}
+Constants = str | Mapping[str, object] | None
+_MAX_MEGABYTES = 512
+_CONSTANT = re.compile(r"\s*([^\W\d]\w*)\s*=\s*([-+\w./]+)\s*")
+
+
+@dataclass(frozen=True, repr=False)
+class ModelFile:
+    """A PRISM, JANI, DRN or UMB file, read into memory. Get one from `aoecheck.load`."""
+
+    path: str
+    format: str
+    sha256: str
+    content: bytes  # for the text formats, in UTF-8 with plain newlines
+    given: Mapping[str, str] = field(default_factory=dict, hash=False)  # constants, as written
+
+    @property
+    def text(self) -> str:
+        return self.content.decode()
+
+    @property
+    def constants(self) -> str:
+        return ",".join(f"{name}={value}" for name, value in self.given.items())
+
+    def with_constants(self, constants: Constants) -> "ModelFile":
+        if isinstance(constants, Mapping):
+            pairs = (f"{name}={str(value).lower()}" for name, value in constants.items())
+            constants = ",".join(pairs)
+        if not constants or not constants.strip():
+            return self
+        given: dict[str, str] = {}
+        for part in constants.split(","):
+            pair = _CONSTANT.fullmatch(part)
+            if not pair:
+                raise InputError(
+                    f"`constants` {excerpt(constants)}: write NAME=VALUE with a comma between "
+                    "constants and a point in decimals, such as K=2,p=0.5."
+                )
+            name, value = pair.groups()
+            if name in given:
+                raise InputError(f"`constants`: {name} is given twice. Give it once.")
+            given[name] = value
+        return replace(self, given=given)
+
+    def without_constants(self, names: Iterable[str]) -> "ModelFile":
+        dropped = set(names)
+        kept = {name: value for name, value in self.given.items() if name not in dropped}
+        return replace(self, given=kept)
+
+    def require_constants(self, open_names: list[str]) -> None:
+        """The constants given must be exactly those that the file leaves open."""
+        for name in self.given:
+            if name not in open_names:
+                raise InputError(
+                    f"{self.path}: `constants`: '{name}' is not one of the model's undefined "
+                    f"constants ({', '.join(open_names) or 'it has none'}). Remove it, or leave "
+                    "it open in the file."
+                )
+        missing = [f"{name}=..." for name in open_names if name not in self.given]
+        if missing:
+            raise InputError(
+                f"{self.path}: undefined constant(s). Give them with "
+                f"`constants={','.join(missing)}`"
+            )
+
+    def __repr__(self) -> str:
+        return f"<ModelFile {self.path}>"
+
+
+def read_model(path: PathLike) -> ModelFile:
+    kind = FORMATS[Path(path).suffix.lower()]
+    data = read_bytes(path, _MAX_MEGABYTES)
+    digest = hashlib.sha256(data).hexdigest()
+    if kind == "umb":
+        return ModelFile(str(path), kind, digest, data)
+    return from_text(decoded(data, path), str(path), kind, digest)
+
+
+def from_text(text: str, name: str, kind: str = "prism", digest: str = "") -> ModelFile:
+    if not text.strip():
+        raise InputError(f"{name}: the file is empty. Check the path.")
+    return ModelFile(name, kind, digest, text.replace("\u00a0", " ").encode())
+
+
+def unsupported_type(model_type: str) -> str:
+    name = {"stochastic": "ctmc", "markov": "ma"}.get(model_type.lower(), model_type)
+    shown = excerpt(name.upper()).strip("'")
+    return f"the model type {shown} is not supported. Give an MDP or a DTMC."

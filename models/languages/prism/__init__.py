@@ -1,0 +1,1 @@
+"""The PRISM language: its grammar, its models and its properties."""

@@ -1,0 +1,154 @@
+"""Which commands fire together: PRISM's parallel composition, and its `system` block."""
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any
+
+from lark import Token, Tree
+
+from aoecheck.models.languages.expressions import fold
+from aoecheck.models.languages.locations import Text
+from aoecheck.models.languages.network import Command, Joint
+from aoecheck.models.languages.prism.syntax import Syntax, place_of
+from aoecheck.support.errors import InputError, suggestion
+
+_MOST_JOINTS = 10**5
+
+
+@dataclass(frozen=True)
+class Process:
+    joints: tuple[Joint, ...]
+    alphabet: tuple[str, ...]  # Its actions, even those that it can never take.
+    modules: tuple[str, ...]
+
+    @classmethod
+    def of_module(cls, name: str, commands: Sequence[tuple[str, Command]]) -> "Process":
+        joints = tuple(Joint(action, ((command,),)) for action, command in commands)
+        alphabet = dict.fromkeys(action for action, _ in commands if action)
+        return cls(joints, tuple(alphabet), (name,))
+
+    def relabelled(self, new_names: Mapping[str, str]) -> "Process":
+        """An action that gets the empty name is hidden."""
+        joints = (Joint(new_names.get(j.action, j.action), j.parties) for j in self.joints)
+        alphabet = dict.fromkeys(new_names.get(action, action) for action in self.alphabet)
+        return Process(tuple(joints), tuple(filter(None, alphabet)), self.modules)
+
+    def offers(self, action: str) -> list[tuple[tuple[Command, ...], ...]]:
+        """The ways to take the action. Commands that would fire alone make up one party."""
+        ways = [joint.parties for joint in self.joints if joint.action == action]
+        alone = tuple(command for parties in ways if len(parties) == 1 for command in parties[0])
+        together = [parties for parties in ways if len(parties) > 1]
+        return [(alone,), *together] if alone else together
+
+
+def _beside(left: Process, right: Process, shared: Collection[str]) -> Process:
+    alphabet = tuple(dict.fromkeys(left.alphabet + right.alphabet))
+    joints = [joint for joint in left.joints + right.joints if joint.action not in shared]
+    for action in alphabet:
+        if action in shared:
+            theirs = right.offers(action)
+            joints += [
+                Joint(action, mine + other) for mine in left.offers(action) for other in theirs
+            ]
+    return Process(tuple(joints), alphabet, left.modules + right.modules)
+
+
+def _in_step(left: Process, right: Process) -> Process:
+    return _beside(left, right, set(left.alphabet) & set(right.alphabet))
+
+
+def ordered_joints(process: Process) -> tuple[Joint, ...]:
+    """First the commands that fire alone, then the shared actions, both in the file's order."""
+    rank = {action: place for place, action in enumerate(process.alphabet)}
+
+    def position(joint: Joint) -> int:
+        return -1 if len(joint.parties) == 1 else rank.get(joint.action, len(rank))
+
+    return tuple(sorted(process.joints, key=position))
+
+
+def compose(modules: Mapping[str, Process], blocks: Sequence[Syntax], text: Text) -> Process:
+    """With no `system` block, modules synchronise on every action that they share."""
+    if not blocks:
+        return reduce(_in_step, modules.values())
+    return _SystemReader(modules, blocks, text).read()
+
+
+class _SystemReader:
+    def __init__(
+        self, modules: Mapping[str, Process], blocks: Sequence[Syntax], text: Text
+    ) -> None:
+        self._modules = modules
+        self._blocks = blocks
+        self._text = text
+        self._actions = {action for module in modules.values() for action in module.alphabet}
+        for block in blocks:
+            self._actions |= {str(new.children[1]) for new in block.find_data("new_action")}
+
+    def _error(self, node: Syntax | Token, cause: str) -> InputError:
+        return place_of(self._text, node).error(cause)
+
+    def read(self) -> Process:
+        """The block with no name is the system, or else the first one is."""
+        names = [block.children[1] for block in self._blocks]
+        for place, block in enumerate(self._blocks):
+            if names[place] in names[:place]:
+                raise self._error(block, "this system block is given twice. Remove one.")
+        main = self._blocks[names.index(None) if None in names else 0]
+        process = fold(main, self._parts, self._combine, {}, self._cycle)
+        for name in self._modules:
+            if name not in process.modules:
+                raise self._error(main, f"the module {name} is missing from the system. Add it.")
+        return process
+
+    def _parts(self, node: Syntax) -> list[Syntax]:
+        if node.data == "system_name":
+            named = [block for block in self._blocks if block.children[1] == node.children[0]]
+            if not named:
+                raise self._error(node, "no system block has this name. Correct it.")
+            return named
+        subtrees = (child for child in node.children if isinstance(child, Tree))
+        return [child for child in subtrees if child.data not in ("actions", "new_action")]
+
+    def _cycle(self, node: Syntax) -> InputError:
+        return self._error(node, "this system refers to itself. Break the cycle.")
+
+    def _combine(self, node: Syntax, parts: list[Process]) -> Process:
+        children: list[Any] = node.children
+        if len(parts) == 2:
+            return self._parallel(node, *parts)
+        match node.data:
+            case "module_name":
+                name = str(children[0])
+                if name not in self._modules:
+                    raise self._error(
+                        node, f"unknown module {name}. {suggestion(name, self._modules)}"
+                    )
+                return self._modules[name]
+            case "hidden":
+                return parts[0].relabelled(dict.fromkeys(self._known(children[1].children), ""))
+            case "relabelled":
+                old = self._known([pair.children[0] for pair in children[1:]])
+                new = [str(pair.children[1]) for pair in children[1:]]
+                return parts[0].relabelled(dict(zip(old, new, strict=True)))
+        return parts[0]
+
+    def _parallel(self, node: Syntax, left: Process, right: Process) -> Process:
+        children: list[Any] = node.children
+        if twice := set(left.modules) & set(right.modules):
+            raise self._error(children[-1], f"the module {min(twice)} appears twice. Name it once.")
+        if len(left.joints) + len(right.joints) > _MOST_JOINTS:
+            raise self._error(node, "too large: this system has too many ways to synchronise.")
+        if node.data == "synchronised":
+            return _in_step(left, right)
+        shared = [] if node.data == "interleaved" else self._known(children[1].children)
+        return _beside(left, right, shared)
+
+    def _known(self, tokens: list[Token]) -> list[str]:
+        for place, token in enumerate(tokens):
+            if token not in self._actions:
+                raise self._error(token, f"no module has the action {token}. Correct the name.")
+            if token in tokens[:place]:
+                raise self._error(token, f"the action {token} is listed twice. List it once.")
+        return [str(token) for token in tokens]

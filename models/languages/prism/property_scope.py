@@ -1,0 +1,190 @@
+"""From the syntax of a property to the typed tree."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+from lark import Token, Tree
+
+from aoecheck.models.languages.batch import Context
+from aoecheck.models.languages.expressions import Expression, require_type
+from aoecheck.models.languages.locations import Place, Text
+from aoecheck.models.languages.measures import Kind, Measure, Multi, Temporal, filter_of
+from aoecheck.models.languages.network import DEADLOCK, INITIAL, Names, Reward
+from aoecheck.models.languages.operators import Type
+from aoecheck.models.languages.prism.modules import children, define_label
+from aoecheck.models.languages.prism.scope import BINARY, Definitions, Scope
+from aoecheck.models.languages.prism.statements import Statement
+from aoecheck.models.languages.prism.syntax import Syntax
+from aoecheck.support.errors import suggestion
+
+_OPERATORS = ("until", "eventually", "reference", "chance", "expectation", "filter", "multi")
+_FILTER_SIGNS = {"+": "sum", "&": "forall", "|": "exists"}
+
+
+class PropertyScope(Scope):
+    """Reads statements in turn. Each may use the definitions and named properties before it."""
+
+    def __init__(self, names: Names, context: Context, given: Mapping[str, str]) -> None:
+        super().__init__(Definitions(Text("", ""), context, given, values=dict(names.values)))
+        self._names = names
+        self._labels = {"init": INITIAL, "deadlock": DEADLOCK, **names.labels}
+        self._named_properties: dict[str, Expression] = {}
+        self._trees: list[Syntax] = []  # kept alive, since results are remembered by their ids
+
+    def statement(self, statement: Statement) -> Expression | None:
+        """The property, or None for a definition."""
+        if stored := self._names.properties.get(statement.wording):
+            return stored()
+        self.definitions.text = statement.text
+        tree = statement.parsed()
+        self._trees.append(tree)
+        if tree.data == "label":
+            define_label(self._labels, tree, self)
+        elif tree.data == "property":
+            name, body = children(tree)
+            found = self.read(body)
+            if found.type is Type.PATH:
+                raise self.place(body).error("a path formula needs an operator, as in P=? [F x=1].")
+            if name is not None:
+                self._named_properties[name.strip('"')] = found
+            return found
+        else:
+            self.definitions.declare(tree)
+            is_open = statement.open_constant is not None
+            if not is_open or statement.open_constant in self.definitions.given:
+                self.read(tree)
+        return None
+
+    def _parts(self, node: Syntax) -> list[Syntax]:
+        if node.data not in _OPERATORS:
+            return super()._parts(node)
+        own = ("bound", "question", "structure", "horizon", "old_filter", "filter_name")
+        return [c for c in node.children if isinstance(c, Tree) and c.data not in own]
+
+    def _combine(self, node: Syntax, parts: list[Expression]) -> Expression:
+        if node.data not in _OPERATORS:
+            return super()._combine(node, parts)
+        token = next(child for child in node.children if isinstance(child, Token))
+        place = self.place(token)
+        match node.data:
+            case "reference":
+                return self._reference(token.strip('"'), place)
+            case "until" | "eventually":
+                first, last = self._steps(children(node)[-2])
+                return Temporal(
+                    letter=str(token), operands=tuple(parts), first=first, last=last, place=place
+                )
+            case "filter":
+                function = str(children(children(node)[1])[0])
+                return filter_of(_FILTER_SIGNS.get(function, function), place, *parts)
+            case "multi":
+                asks = any(part.type is Type.REAL for part in parts)
+                return Multi(
+                    type=Type.REAL if asks else Type.BOOL, operands=tuple(parts), place=place
+                )
+        *_, question, _, old_filter = children(node)
+        return self._filtered(self._asked(self._measure(node, parts, place), question), old_filter)
+
+    def _reference(self, name: str, place: Place) -> Expression:
+        found = self._labels.get(name) or self._named_properties.get(name)
+        if found is None and name in self._names.properties:
+            return self._names.properties[name]()
+        if found is None:
+            raise place.error(f'there is no label "{name}". {suggestion(name, self._labels)}')
+        return found
+
+    def _steps(self, bound: Syntax | None) -> tuple[int, int | None]:
+        if bound is None:
+            return 0, None
+        sign = bound.children[0]
+        ends = [self.whole(end, "a step bound") for end in bound.children if isinstance(end, Tree)]
+        spans: dict[str, tuple[int, int | None]] = {
+            "<=": (0, ends[0]),
+            "<": (0, ends[0] - 1),
+            ">=": (ends[0], None),
+            ">": (ends[0] + 1, None),
+        }
+        return spans.get(str(sign), (ends[0], ends[-1]))
+
+    def _measure(self, node: Syntax, parts: list[Expression], place: Place) -> Measure:
+        letter = children(node)[0]
+        if letter in ("P", "S", "LRA"):
+            kind = Kind.PROBABILITY if letter == "P" else Kind.SHARE
+            return Measure(kind=kind, maximise=None, operands=tuple(parts), place=place)
+        if letter == "T":
+            reward = Reward("", place, of_state=self.builder.number(1))
+        else:
+            reward = self._reward(children(node)[1], place)
+        if parts:
+            path = parts[0]
+            if not isinstance(path, Temporal) or (path.letter, path.first, path.last) != (
+                "F",
+                0,
+                None,
+            ):
+                raise place.error(
+                    "a reward is taken over F goal, C<=k, C, I=k or S. Use one of them."
+                )
+            return Measure(
+                kind=Kind.REACH, maximise=None, reward=reward, operands=path.operands, place=place
+            )
+        horizon, written = children(children(node)[-2])
+        kind = Kind.AVERAGE
+        if horizon == "C":
+            kind = Kind.TOTAL if written is None else Kind.CUMULATIVE
+        elif horizon == "I":
+            kind = Kind.INSTANT
+        steps = 0 if written is None else self.whole(written, "the number of steps")
+        return Measure(kind=kind, maximise=None, reward=reward, steps=steps, place=place)
+
+    def _reward(self, structure: Syntax | None, place: Place) -> Reward:
+        """By its name or its number. As in PRISM, a bare R is the first."""
+        rewards = self._names.rewards
+        by_name = {reward.name: reward for reward in reversed(rewards)}
+        if not rewards:
+            raise place.error("the model has no reward structure. Add one.")
+        which = None if structure is None else children(structure)[0]
+        if which is not None and which.data == "reference":
+            name = children(which)[0].strip('"')
+            if name not in by_name:
+                raise place.error(
+                    f'there is no reward "{name}". {suggestion(name, sorted(by_name))}'
+                )
+            return by_name[name]
+        if len(rewards) > 1 and not self._names.rewards_are_ordered:
+            if which is None and "" in by_name:
+                return by_name[""]
+            listed = ", ".join(f'R{{"{name}"}}' for name in sorted(by_name))
+            raise place.error(f"say which reward structure is meant: {listed}.")
+        number = 1 if which is None else self.whole(which, "a reward's number")
+        if not 1 <= number <= len(rewards):
+            raise place.error(f"no reward structure has this number. Give 1 to {len(rewards)}.")
+        return rewards[number - 1]
+
+    def _asked(self, measure: Measure, question: Syntax) -> Expression:
+        """With a bound and no direction, it must hold under every policy."""
+        direction, *comparison = children(question)
+        maximise = None if direction is None else direction == "max"
+        if not comparison:
+            return replace(measure, maximise=maximise)
+        sign, written = comparison
+        place = self.place(sign)
+        bound = self.typed(written, Type.REAL, "a bound")
+        value = self.definitions.context.constant(bound, place, "a bound")
+        if measure.reward is None and not 0 <= value <= 1:
+            raise place.error("this bound is not a probability. Give 0 to 1.")
+        if maximise is None:
+            maximise = sign.startswith("<")
+        return self.builder.apply(BINARY[sign], place, replace(measure, maximise=maximise), bound)
+
+    def _filtered(self, values: Expression, old_filter: Syntax | None) -> Expression:
+        """PRISM's older form, as in P=? [F goal {x=1}{max}]."""
+        if old_filter is None:
+            return values
+        written, *extremes = children(old_filter)
+        place = self.place(written)
+        states = require_type(self.read(written), Type.BOOL, "the filter's states", place)
+        if values.type is Type.BOOL:
+            return filter_of("forall", place, values, states)
+        function = "range" if len(set(extremes)) > 1 else str(extremes[0] if extremes else "state")
+        return filter_of(function, place, values, states)

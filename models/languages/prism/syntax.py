@@ -1,0 +1,107 @@
+"""From PRISM text to a syntax tree, with errors that point at the place."""
+
+import re
+from functools import cache
+from importlib.resources import files
+from typing import Any
+
+from lark import Lark, Token, Tree, UnexpectedInput, UnexpectedToken
+
+from aoecheck.models.languages.locations import Text, TextPlace
+from aoecheck.models.languages.model_file import unsupported_type
+from aoecheck.support.errors import InputError, excerpt
+
+Syntax = Tree[Any]
+_COMMENT = re.compile(r'("[^"\n]*")|//[^\n]*|/\*(?:.*?\*/|.*)', re.DOTALL)
+_OTHER_TYPE = re.compile(
+    r"(ctmc|stochastic|pomdp|pta|popta|ma|smg|ctmdp|csg|tptg|lts|idtmc|imdp)\b"
+)
+_WORD = re.compile(r"\w+|\S")
+_DEEPEST_BRACKETS = 2000
+_MOST_EXPECTED = 6
+_TERMINAL_WORDS = {
+    "NAME": "a name",
+    "NUMBER": "a number",
+    "QUOTED": "a name in double quotes",
+    "PRIMED": "an update such as (x'=1)",
+    "COMPARISON": "a comparison",
+    "$END": "the end",
+}
+
+
+class NotParsed(InputError):
+    """The text does not follow the grammar."""
+
+
+@cache
+def _parser(grammar: str) -> Lark:
+    parts = (files(__package__).joinpath(f"{name}.lark") for name in ("expression", grammar))
+    return Lark("\n".join(part.read_text(encoding="utf-8") for part in parts), parser="lalr")
+
+
+def without_comments(text: Text) -> str:
+    """Comments become blanks, so that everything else stays in its place."""
+
+    def blanked(found: re.Match[str]) -> str:
+        if found[0].startswith("/*") and not found[0][2:].endswith("*/"):
+            raise text.at(found.start()).error("this comment never ends. Close it with */.")
+        return found[1] or re.sub(r"[^\n]", " ", found[0])
+
+    return _COMMENT.sub(blanked, text.content)
+
+
+def parse(grammar: str, text: Text, code: str) -> Syntax:
+    """`code` is the text with all that is not to be read made blank, or cut off its end."""
+    _require_shallow(text, code)
+    try:
+        return _parser(grammar).parse(code)
+    except UnexpectedInput as error:
+        raise _explained(grammar, text, code, error) from None
+
+
+def _require_shallow(text: Text, code: str) -> None:
+    depth = 0
+    for bracket in re.finditer(r"[()]", code):
+        depth += 1 if bracket[0] == "(" else -1
+        if depth > _DEEPEST_BRACKETS:
+            raise text.at(bracket.start()).error(
+                f"nested too deeply: over {_DEEPEST_BRACKETS:,} brackets are open. Simplify it."
+            )
+
+
+def _explained(grammar: str, text: Text, code: str, error: UnexpectedInput) -> InputError:
+    at_end = isinstance(error, UnexpectedToken) and error.token.type == "$END"
+    offset = len(code.rstrip()) if at_end else error.pos_in_stream or 0
+    word = _WORD.match(code, offset)
+    if grammar == "model" and (other := _OTHER_TYPE.match(code, offset)):
+        return text.at(offset).error(unsupported_type(other[0]))
+    found = excerpt(word[0]) if word else "end"
+    remedy = _expectation(grammar, error)
+    before = re.search(r"[A-Za-z_]\w*\Z", code[max(0, offset - 60) : offset])
+    if before and found == "'('":
+        remedy = f"If {before[0]} is meant as a function, PRISM has none of that name."
+    return NotParsed(text.at(offset).message(f"syntax error: unexpected {found}. {remedy}"))
+
+
+def _expectation(grammar: str, error: UnexpectedInput) -> str:
+    names = set(error.interactive_parser.accepts())
+    if {"NUMBER", "NAME"} <= names:
+        return "An expression should stand here."
+    if "STAR" in names:
+        operators = {"STAR", "SLASH", "PLUS", "MINUS", "CIRCUMFLEX", "EQUAL", "AMPERSAND", "VBAR"}
+        names -= operators | {"LESSTHAN", "MORETHAN", "QMARK"}
+    words = set()
+    for name in names:
+        word = _TERMINAL_WORDS.get(name) or f"'{_parser(grammar).get_terminal(name).pattern.value}'"
+        if "STAR" not in error.interactive_parser.choices() or "=" not in word:
+            words.add(word)
+    if not words or len(words) > _MOST_EXPECTED or any("(?" in word for word in words):
+        return "Correct the text here, or just before."
+    return f"Expected {' or '.join(sorted(words))}."
+
+
+def place_of(text: Text, node: Syntax | Token) -> TextPlace:
+    """Where the node's first token stands."""
+    while isinstance(node, Tree):
+        node = next(child for child in node.children if child is not None)
+    return text.at(node.start_pos or 0)

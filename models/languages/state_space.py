@@ -1,0 +1,180 @@
+"""A model file's reachable states, with the means to evaluate rewards and formulas in them."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from aoecheck.models.languages.batch import Batch, Columns, Context
+from aoecheck.models.languages.explorer.exploration import Exploration
+from aoecheck.models.languages.explorer.ledger import ZERO, Ledger
+from aoecheck.models.languages.expressions import Expression, Variable, nodes
+from aoecheck.models.languages.locations import Place
+from aoecheck.models.languages.network import DEADLOCK, INITIAL, Names, Network, Reward
+from aoecheck.models.languages.values import Values
+from aoecheck.models.mdp.general import Origin
+from aoecheck.models.mdp.sparse import Mdp
+from aoecheck.support.errors import InputError, excerpt
+from aoecheck.support.rationals import Array, Rationals
+
+_VALUES_PER_BATCH = 2**24
+_LARGEST_REWARD = 10**250
+
+
+@dataclass(frozen=True)
+class Earnings:
+    by_state: Rationals  # the part that depends on the state alone
+    by_row: Rationals  # all of it
+
+
+class StateSpace(ABC):
+    def __init__(self, bare: Mdp, deadlocks: Array, names: Names, context: Context) -> None:
+        self.bare = bare  # without rewards
+        self.deadlocks = deadlocks
+        self.names = names
+        self.context = context
+        self._earned: dict[Reward, Earnings] = {}
+        self._values = {
+            name: Values(column, size=int(np.abs(column.astype(int)).max()))
+            for name, column in bare.variables.items()
+        }
+        for label, states in ((INITIAL, bare.initial), (DEADLOCK, deadlocks)):
+            self.define(label, Values(np.isin(np.arange(bare.states), states)))
+
+    @property
+    @abstractmethod
+    def origin(self) -> Origin: ...
+
+    @property
+    def numbers(self) -> str:
+        """How a certificate describes the model's numbers."""
+        return "rounded" if self.context.remarks.has_rounded else "exact"
+
+    @abstractmethod
+    def _earnings(self, reward: Reward) -> Earnings: ...
+
+    def define(self, variable: Variable, values: Values) -> None:
+        """Give a value in every state to something that expressions may then refer to."""
+        self._values[variable.name] = values
+
+    def batches(self, expression: Expression, states: Array | None = None) -> Iterator[Batch]:
+        states = np.arange(self.bare.states) if states is None else states
+        return _batches(
+            self.context, Columns(self._values, self.bare.state_name), expression, states
+        )
+
+    def truth(self, expression: Expression) -> Array:
+        return np.concatenate([batch.truth(expression) for batch in self.batches(expression)])
+
+    def earnings(self, reward: Reward) -> Earnings:
+        if reward not in self._earned:
+            earnings = self._earnings(reward)
+            if any(abs(value) > _LARGEST_REWARD for value in earnings.by_row.table):
+                raise reward.place.error(
+                    "this reward is above 1e250 somewhere, which is too large to compute with. "
+                    "Scale it down."
+                )
+            self._earned[reward] = earnings
+        return self._earned[reward]
+
+    @cached_property
+    def mdp(self) -> Mdp:
+        """With every reward that has a value everywhere. Any other fails when it is used."""
+        rewards: dict[str, Rationals] = {}
+        first_of_name = {reward.name: reward for reward in reversed(self.names.rewards)}
+        for name, reward in first_of_name.items():
+            with suppress(InputError):
+                rewards[name] = self.earnings(reward).by_row
+        return replace(self.bare, rewards=dict(sorted(rewards.items())))
+
+    def labels(self) -> dict[str, Array]:
+        """Likewise, every label that has a value everywhere."""
+        labels = {}
+        for name, label in self.names.labels.items():
+            with suppress(InputError):
+                labels[name] = self.truth(label)
+        return labels
+
+    def warnings(self) -> list[str]:
+        found = self.context.remarks.warnings()
+        if len(self.deadlocks):
+            example = excerpt(self.bare.state_name(self.deadlocks[0]), 122).strip("'")
+            found.append(
+                f"{len(self.deadlocks):,} deadlock state(s), such as {example}, were given a "
+                "self-loop that earns the state's reward and no action reward."
+            )
+        return found
+
+
+class ExploredSpace(StateSpace):
+    """By our own reading of the file."""
+
+    def __init__(self, network: Network, exploration: Exploration) -> None:
+        super().__init__(exploration.mdp, exploration.deadlocks, network.names, network.context)
+        self.network = network
+        self._exploration = exploration
+
+    @property
+    def origin(self) -> Origin:
+        return Origin.ROUNDED_READING if self.context.remarks.has_rounded else Origin.READING
+
+    def warnings(self) -> list[str]:
+        return [*self._exploration.warnings, *super().warnings()]
+
+    @property
+    def _ledger(self) -> Ledger:
+        return self._exploration.stepper.ledger
+
+    def _earnings(self, reward: Reward) -> Earnings:
+        found = self._exploration
+        by_state = np.full(self.bare.states, ZERO)
+        if reward.of_state is not None:
+            by_state = self._codes(reward.of_state, self.batches(reward.of_state), reward.place)
+        by_choice = np.full(len(found.row), ZERO)
+        for code, action in enumerate(found.stepper.firing.actions):
+            if (value := reward.of_action.get(action)) is not None:
+                taken = np.flatnonzero(found.choices.action == code)
+                batches = self.batches(value, found.choices.state[taken])
+                by_choice[taken] = self._codes(value, batches, reward.place)
+        if reward.after_step is not None:
+            by_choice = self._ledger.sums(
+                by_choice, self._after_step(reward.after_step, reward.place)
+            )
+        weighted = self._ledger.products(by_choice, found.share)
+        by_row = self._ledger.totals(found.row, weighted, self.bare.rows)
+        by_row = self._ledger.sums(by_row, by_state[self.bare.row_state])
+        return Earnings(self._ledger.rationals(by_state), self._ledger.rationals(by_row))
+
+    def _after_step(self, value: Expression, place: Place) -> Array:
+        """By choice: the expected value once the step's assignments are done."""
+        found = self._exploration
+        choices = found.choices
+        effects = found.stepper.effects
+        used = {node.name for node in nodes(value) if isinstance(node, Variable)}
+        wanted = [
+            variable.name for variable in self.network.step_variables if variable.name in used
+        ]
+        source = choices.state[choices.choice]
+        after = effects.perform(found.states, source, choices.branches, wanted)
+        columns = effects.columns(after, found.states, source)
+        batches = _batches(self.context, columns, value, np.arange(len(source)))
+        earned = self._ledger.products(self._codes(value, batches, place), choices.chance)
+        return self._ledger.totals(choices.choice, earned, len(choices.state))
+
+    def _codes(self, value: Expression, batches: Iterator[Batch], place: Place) -> Array:
+        parts = [np.zeros(0, dtype=int)]
+        for batch in batches:
+            codes, numbers = batch.numbers(value, place)
+            parts.append(self._ledger.codes(numbers)[codes])
+        return np.concatenate(parts)
+
+
+def _batches(
+    context: Context, columns: Columns, expression: Expression, rows: Array
+) -> Iterator[Batch]:
+    size = max(64, _VALUES_PER_BATCH // sum(1 for _ in nodes(expression)))
+    for start in range(0, len(rows), size):
+        yield Batch(context, columns, rows[start : start + size])

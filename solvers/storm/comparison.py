@@ -1,0 +1,160 @@
+"""Sets another build of a model file against our reading of it.
+
+States are matched by their variables. A state's choices may come in any order, so each is summed
+up in a number, with a random weight for each successor, and the sorted numbers are compared.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from aoecheck.models.mdp.sparse import Mdp
+from aoecheck.support.rationals import Array
+
+_RELATIVE = 1e-8  # Storm builds in floating point, and our reading mends rounded rows.
+_ABSOLUTE = 1e-14
+
+
+class Difference(Exception):
+    """The first place at which two builds differ."""
+
+    def __init__(self, words: str, reward: str | None = None, label: str | None = None) -> None:
+        super().__init__(words)
+        self.reward = reward
+        self.label = label
+
+
+@dataclass(frozen=True)
+class Alignment:
+    states: Array  # by their state: ours
+    rows: Array  # by their row: ours
+
+
+def align(ours: Mdp, theirs: Mdp, skipped: Array | tuple[()] = ()) -> Alignment:
+    """Raises `Difference` unless the two are the same but for order, and but for the rewards of
+    our states `skipped`. A reward that only one of them has is passed over."""
+    states = _their_states(ours, theirs)
+    _require_same_starts(ours, theirs, states)
+    weights = np.random.default_rng(0).uniform(1, 2, ours.states + theirs.states)
+    mine = _Summary(ours, np.arange(ours.states), weights)
+    other = _Summary(theirs, states, weights)
+    _require_same_choices(ours, mine, other)
+    my_key = mine.chances
+    other_key = other.chances
+    for number, name in enumerate(sorted(ours.rewards.keys() & theirs.rewards.keys())):
+        earned = ours.rewards[name].floats
+        other_earned = theirs.rewards[name].floats.copy()
+        is_skipped = np.isin(other.state, skipped)
+        other_earned[is_skipped] = earned[ours.first_row[other.state[is_skipped]]]
+        scale = (number + 1) * (np.abs(earned).max() or 1)
+        my_key = my_key + earned / scale
+        other_key = other_key + other_earned / scale
+        _require_same_reward(ours, name, mine.sorted(earned), other.sorted(other_earned))
+        if (row := _first_mismatch(mine.sorted(my_key), other.sorted(other_key))) is not None:
+            state = ours.state_name(ours.row_state[row])
+            raise Difference(
+                f'in the state {state}, it gives the reward "{name}" to other choices', name
+            )
+    rows = np.empty(theirs.rows, dtype=int)
+    rows[other.order(other_key)] = mine.order(my_key)
+    return Alignment(states, rows)
+
+
+def require_same_labels(
+    ours: Mdp, mine: Mapping[str, Array], theirs: Mapping[str, Array], states: Array
+) -> None:
+    for name in sorted(mine.keys() & theirs.keys()):
+        differs = states[mine[name][states] != theirs[name]]
+        if len(differs):
+            state = differs.min()
+            said = "false" if mine[name][state] else "true"
+            words = (
+                f'in the state {ours.state_name(state)}, it takes the label "{name}" to be {said}'
+            )
+            raise Difference(words, label=name)
+
+
+class _Summary:
+    """By row: its state in our numbering, and numbers that stand for its successors."""
+
+    def __init__(self, mdp: Mdp, states: Array, weights: Array) -> None:
+        matrix = mdp.transitions
+        self.mdp = mdp
+        self.state = states[mdp.row_state]
+        targets = weights[states[matrix.indices]]
+        chances = matrix.entries.floats
+        self.chances = matrix.row_sums(targets * chances)
+        self.support = matrix.row_sums(targets * (chances > 0))
+
+    def order(self, by_row: Array) -> Array:
+        return np.lexsort((by_row, self.state))
+
+    def sorted(self, by_row: Array) -> Array:
+        return by_row[self.order(by_row)]
+
+
+def _their_states(ours: Mdp, theirs: Mdp) -> Array:
+    """By their state: ours, or a number past our last if we have none like it. Storm leaves out
+    a JANI variable that is never assigned."""
+    keys = np.zeros(ours.states + theirs.states, dtype=np.int64)
+    for name in ours.variables.keys() & theirs.variables.keys():
+        column = np.concatenate([ours.variables[name], theirs.variables[name]])
+        values, codes = np.unique(column, return_inverse=True)
+        if int(keys.max()) * len(values) > 2**61:
+            keys = np.unique(keys, return_inverse=True)[1]
+        keys = keys * len(values) + codes
+    keys = np.unique(keys, return_inverse=True)[1]
+    state_of = np.full(keys.max() + 1, -1)
+    state_of[keys[: ours.states]] = np.arange(ours.states)
+    states = state_of[keys[ours.states :]]
+    is_first = np.zeros(theirs.states, dtype=bool)
+    is_first[np.unique(states, return_index=True)[1]] = True
+    return np.where(is_first & (states >= 0), states, ours.states + np.arange(theirs.states))
+
+
+def _require_same_starts(ours: Mdp, theirs: Mdp, states: Array) -> None:
+    extra = theirs.initial[~np.isin(states[theirs.initial], ours.initial)]
+    if len(extra):
+        raise Difference(f"it starts in the state {theirs.state_name(extra[0])}, and we do not")
+    missing = np.setdiff1d(ours.initial, states[theirs.initial])
+    if len(missing):
+        raise Difference(f"it does not start in the state {ours.state_name(missing[0])}")
+
+
+def _require_same_choices(ours: Mdp, mine: _Summary, other: _Summary) -> None:
+    """Storm numbers states as it finds them, so the first of its states that differs is one that
+    both reach in the same way, and is where the builds part."""
+    counts = np.diff(ours.first_row)
+    other_counts = np.bincount(other.state, minlength=ours.states)[: ours.states]
+    is_alike = np.append(counts == other_counts, np.zeros(other.mdp.states, dtype=bool))
+    wrong = ~is_alike
+    kept = np.flatnonzero(is_alike[mine.state])
+    for by_row, other_by_row in ((mine.support, other.support), (mine.chances, other.chances)):
+        order = other.order(other_by_row)
+        theirs = other_by_row[order[is_alike[other.state[order]]]]
+        is_close = np.isclose(mine.sorted(by_row)[kept], theirs, _RELATIVE, _ABSOLUTE)
+        wrong[mine.state[kept[~is_close]]] = True
+    shared = other.state[other.state < ours.states]
+    if wrong[shared].any():
+        state = shared[wrong[shared].argmax()]
+        how = "leads to other states, or with other probabilities"
+        if counts[state] != other_counts[state]:
+            how = f"has {other_counts[state]} choice(s) where we have {counts[state]}"
+        raise Difference(f"in the state {ours.state_name(state)}, it {how}")
+    if other.mdp.states != ours.states:
+        raise Difference(f"it has {other.mdp.states:,} states where we have {ours.states:,}")
+
+
+def _require_same_reward(ours: Mdp, name: str, mine: Array, theirs: Array) -> None:
+    if (row := _first_mismatch(mine, theirs)) is not None:
+        raise Difference(
+            f"in the state {ours.state_name(ours.row_state[row])}, it has {theirs[row]:.12g} for "
+            f'the reward "{name}" where we have {mine[row]:.12g}',
+            reward=name,
+        )
+
+
+def _first_mismatch(mine: Array, theirs: Array) -> int | None:
+    is_close = np.isclose(mine, theirs, _RELATIVE, _ABSOLUTE * np.abs(mine).max())
+    return None if is_close.all() else int(is_close.argmin())

@@ -1,0 +1,100 @@
+"""A model in another format, with care that it is still the same model."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+from aoecheck.models.languages.locations import Text, Unreadable
+from aoecheck.models.languages.model_file import ModelFile, from_text
+from aoecheck.models.languages.prism.statements import split_statements
+from aoecheck.models.languages.readers import read_space
+from aoecheck.models.languages.state_space import ExploredSpace, StateSpace
+from aoecheck.solvers.storm.adapter import open_model
+from aoecheck.solvers.storm.comparison import Difference, align, require_same_labels
+from aoecheck.solvers.storm.failures import failure
+from aoecheck.solvers.storm.suspects import likely_cause
+from aoecheck.support.child import run_job
+from aoecheck.support.errors import InputError
+from aoecheck.support.progress import progress
+
+_JOBS = "aoecheck.solvers.storm.other_formats"
+_WRITE_EXPLICIT = "Write it as .drn or .umb, which hold aoecheck's own reading."
+
+
+@dataclass(frozen=True)
+class Converted:
+    content: bytes
+    warnings: tuple[str, ...] = ()
+
+
+def convert_export(prism: str, properties: str, kind: str, seconds: float) -> Converted:
+    """For our own PRISM text, whose build by Storm the tests and `verify` compare with ours."""
+    source = from_text(prism, "the export")
+    if kind != "jani":
+        return Converted(_written(source, "explicit_job", source, kind, seconds=seconds))
+    texts = [statement.wording for statement in split_statements(Text("the export", properties))]
+    return Converted(_written(source, "jani_job", source, texts, seconds=seconds))
+
+
+def convert_file(source: ModelFile, query: str | None, kind: str, seconds: float) -> Converted:
+    if kind == "jani":
+        return _as_jani(source, [query] if query else [], seconds)
+    opened = open_model(source, seconds)
+    space = opened.space
+    comparison = opened.comparison
+    warnings = space.warnings()
+    # Storm's own build also has the variables' values, so it is preferred where it is right.
+    is_sound = comparison.agrees if comparison else source.format != "jani"
+    if is_sound and not len(space.deadlocks):
+        content = _written(source, "explicit_job", source, kind, seconds=seconds)
+        return Converted(content, tuple(warnings))
+    if comparison and not comparison.agrees:
+        warnings.append(f"{comparison.detail} The file holds aoecheck's reading.")
+    return Converted(_assembled(source, space, kind, seconds), tuple(warnings))
+
+
+def _assembled(source: ModelFile, space: StateSpace, kind: str, seconds: float) -> bytes:
+    labels = {name: space.truth(label) for name, label in space.names.labels.items()}
+    first_of_name = {reward.name: reward for reward in reversed(space.names.rewards)}
+    earnings = {name: space.earnings(reward) for name, reward in first_of_name.items()}
+    return _written(source, "assembled_job", space.bare, labels, earnings, kind, seconds=seconds)
+
+
+def _as_jani(source: ModelFile, properties: Sequence[str], seconds: float) -> Converted:
+    """Storm translates the text, and we read both to see that they mean the same."""
+    if source.format != "prism":
+        raise InputError(f"{source.path}: only a scenario or a PRISM model can be written as JANI.")
+    ours = read_space(source, seconds)
+    try:
+        content = _written(source, "jani_job", source, properties, seconds=seconds)
+    except InputError as error:
+        raise InputError(f"Storm cannot translate {error} {_WRITE_EXPLICIT}") from None
+    refusal = f"{source.path}: Storm's translation to JANI is not the same model"
+    try:
+        _require_same(ours, read_space(from_text(content.decode(), "its JANI", "jani"), seconds))
+    except Difference as difference:
+        parts = (f"{difference}.", likely_cause(ours.network, difference), _WRITE_EXPLICIT)
+        raise InputError(f"{refusal}: {' '.join(filter(None, parts))}") from None
+    except (InputError, Unreadable) as error:
+        raise InputError(f"{refusal}. {_WRITE_EXPLICIT} The fault: {error}") from None
+    return Converted(content)
+
+
+def _require_same(ours: ExploredSpace, theirs: ExploredSpace) -> None:
+    variables = dict(theirs.mdp.variables)
+    for name in ours.mdp.variables.keys() & ours.mdp.rewards.keys():
+        variables[name] = variables.pop(f"{name}_state")
+    rewards = dict(theirs.mdp.rewards)
+    with suppress(KeyError):
+        rewards[""] = rewards.pop("default_reward_model")
+    other = replace(theirs.mdp, variables=variables, rewards=rewards)
+    states = align(ours.mdp, other).states
+    require_same_labels(ours.mdp, ours.labels(), theirs.labels(), states)
+
+
+def _written(source: ModelFile, job: str, *arguments: object, seconds: float) -> bytes:
+    progress("Storm is writing the file")
+    outcome = run_job(f"{_JOBS}:{job}", *arguments, timeout=seconds)
+    if not outcome.results:
+        raise failure(source, outcome)
+    return bytes(outcome.results[0])

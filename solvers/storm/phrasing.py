@@ -1,0 +1,189 @@
+"""Puts a measure to Storm in words that leave it nothing to misread.
+
+Each state formula becomes a label and each reward a vector, both by our own evaluation.
+"""
+
+from dataclasses import dataclass, field
+
+from gmpy2 import mpq
+
+from aoecheck.models.languages import operators
+from aoecheck.models.languages.expressions import Expression, Operation, fold
+from aoecheck.models.languages.file_objective import require_direction
+from aoecheck.models.languages.locations import Place
+from aoecheck.models.languages.measures import Kind, Measure, Multi, Temporal
+from aoecheck.models.languages.operators import Type
+from aoecheck.models.languages.state_space import StateSpace
+from aoecheck.models.mdp.graph import end_components
+from aoecheck.support.rationals import Array, Rationals
+
+_LONGEST_TEXT = 10**5
+_MOST_STEPS = 2**62
+_CONNECTIVES = {
+    operators.NOT: "!{0}",
+    operators.AND: "{0} & {1}",
+    operators.OR: "{0} | {1}",
+    operators.IMPLIES: "!{0} | {1}",
+    operators.IFF: "({0} & {1}) | (!{0} & !{1})",
+}
+# Storm lacks W, R and a bounded G. Each is false just when a formula that it has is true.
+_OPPOSITES = {
+    "G": "F{bound} !{0}",
+    "W": "!{1} U{bound} (!{0} & !{1})",
+    "R": "!{0} U{bound} !{1}",
+}
+
+
+@dataclass
+class Question:
+    text: str = ""
+    labels: dict[str, Array] = field(default_factory=dict)
+    row_rewards: dict[str, Rationals] = field(default_factory=dict)
+    state_rewards: dict[str, Rationals] = field(default_factory=dict)
+    is_opposite: bool = False  # The answer wanted is 1 less Storm's.
+    is_multi: bool = False  # Storm answers for the initial state alone.
+    needs_exact: bool = False  # Its floating-point solvers clip negative rewards.
+
+
+def phrase(asked: Measure | Multi, space: StateSpace, tag: str) -> Question:
+    """`tag` keeps the names of its labels and rewards apart from those of other questions."""
+    writer = _Writer(space, tag, asked.place)
+    question = writer.question
+    if isinstance(asked, Measure):
+        question.text = writer.measure(asked, "=?")
+    else:
+        question.is_multi = True
+        question.text = f"multi({', '.join(map(writer.objective, asked.operands))})"
+    return question
+
+
+class _Writer:
+    def __init__(self, space: StateSpace, tag: str, place: Place) -> None:
+        self.question = Question()
+        self._space = space
+        self._tag = tag
+        self._place = place
+
+    def objective(self, part: Expression) -> str:
+        if isinstance(part, Measure):
+            return self.measure(part, "=?")
+        if isinstance(part, Operation) and part.operator in operators.COMPARISONS:
+            measure, bound = part.operands
+            if isinstance(measure, Measure) and bound.is_constant:
+                limit = mpq(self._space.context.constant(bound, part.place, "a bound"))
+                return self.measure(measure, f"{part.operator.name}{limit}")
+        raise self._place.error("multi takes P and R operators, each with =? or with a bound.")
+
+    def measure(self, measure: Measure, asking: str) -> str:
+        maximise = require_direction(measure, self._space)
+        if measure.kind is Kind.PROBABILITY:
+            letter = "P"
+            body = self._whole_path(measure.operands[0])
+        elif measure.kind is Kind.SHARE:
+            letter = "LRA"
+            body = self._label(measure.operands[0])
+        else:
+            letter = f'R{{"{self._reward(measure)}"}}'
+            body = self._horizon(measure)
+        if asking == "=?":
+            asking = "max=?" if maximise != self.question.is_opposite else "min=?"
+        return f"{letter}{asking} [{body}]"
+
+    def _label(self, formula: Expression) -> str:
+        name = f"{self._tag}_{len(self.question.labels)}"
+        self.question.labels[name] = self._space.truth(formula)
+        return f'"{name}"'
+
+    def _whole_path(self, path: Expression) -> str:
+        """An outer negation is left to us, since Storm would need an automaton for it."""
+        question = self.question
+        if question.is_multi:
+            return self._path(path)
+        while (
+            isinstance(path, Operation)
+            and path.operator is operators.NOT
+            and path.type is Type.PATH
+        ):
+            question.is_opposite = not question.is_opposite
+            path = path.operands[0]
+        if path.type is Type.BOOL:
+            return f"F<=0 {self._label(path)}"
+        if isinstance(path, Temporal) and _is_missing_in_storm(path):
+            question.is_opposite = not question.is_opposite
+            return self._opposite(path, [self._operand(part) for part in path.operands])
+        return self._path(path)
+
+    def _operand(self, path: Expression) -> str:
+        return f"({self._path(path)})"
+
+    def _path(self, path: Expression) -> str:
+        def parts(node: Expression) -> tuple[Expression, ...]:
+            return node.operands if node.type is Type.PATH else ()
+
+        return fold(path, parts, self._joined, {}, lambda _: AssertionError())
+
+    def _joined(self, node: Expression, parts: list[str]) -> str:
+        if sum(map(len, parts)) > _LONGEST_TEXT:
+            raise self._place.error("this path formula is too long. Simplify it.")
+        parts = [f"({part})" for part in parts]
+        if node.type is Type.BOOL:
+            return self._label(node)
+        if isinstance(node, Operation):
+            return _CONNECTIVES[node.operator].format(*parts)
+        assert isinstance(node, Temporal)
+        if _is_missing_in_storm(node):
+            return f"!({self._opposite(node, parts)})"
+        return " ".join([*parts[:-1], node.letter + _bound(node), parts[-1]])
+
+    def _opposite(self, node: Temporal, parts: list[str]) -> str:
+        return _OPPOSITES[node.letter].format(*parts, bound=_bound(node))
+
+    def _horizon(self, measure: Measure) -> str:
+        if measure.kind is Kind.REACH:
+            return f"F {self._label(measure.operands[0])}"
+        words = {
+            Kind.AVERAGE: "LRA",
+            Kind.TOTAL: "C",
+            Kind.CUMULATIVE: "C<={}",
+            Kind.INSTANT: "I={}",
+        }
+        return words[measure.kind].format(min(measure.steps, _MOST_STEPS))
+
+    def _reward(self, measure: Measure) -> str:
+        assert measure.reward is not None
+        question = self.question
+        earnings = self._space.earnings(measure.reward)
+        name = f"{self._tag}_{len(question.row_rewards) + len(question.state_rewards)}"
+        if measure.kind is Kind.INSTANT:
+            question.state_rewards[name] = earnings.by_state
+            return name
+        question.row_rewards[name] = earnings.by_row
+        is_negative = earnings.by_row.floats < 0
+        if is_negative.any() and (question.is_multi or measure.kind is not Kind.CUMULATIVE):
+            self._require_finite_losses(measure, is_negative)
+            question.needs_exact = True
+        return name
+
+    def _require_finite_losses(self, measure: Measure, is_negative: Array) -> None:
+        """Refuse what Storm would get wrong without a word."""
+        mdp = self._space.bare
+        if measure.kind is Kind.REACH and not self.question.is_multi:
+            on_the_way = ~self._space.truth(measure.operands[0])[mdp.row_state]
+            if not (end_components(mdp, on_the_way)[1] & is_negative).any():
+                return
+        raise measure.place.error(
+            "Storm cannot be trusted with negative rewards here. They are handled in plain "
+            "long-run averages, in C<=k and I=k, and in F where no policy can earn them for ever."
+        )
+
+
+def _is_missing_in_storm(node: Temporal) -> bool:
+    return node.letter in ("W", "R") or (node.letter == "G" and bool(_bound(node)))
+
+
+def _bound(node: Temporal) -> str:
+    first = min(node.first, _MOST_STEPS)
+    if node.last is None:
+        return f">={first}" if first else ""
+    last = min(node.last, _MOST_STEPS)
+    return f"[{first},{last}]" if first else f"<={last}"

@@ -1,0 +1,78 @@
+"""Any property, checked by Storm. Runs in the child process."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import stormpy
+from gmpy2 import mpq
+
+from aoecheck.models.languages.model_file import ModelFile
+from aoecheck.models.languages.scalars import Number, as_float, from_float
+from aoecheck.models.languages.values import Values
+from aoecheck.models.mdp.sparse import Mdp
+from aoecheck.solvers.storm import native
+from aoecheck.solvers.storm.assembly import add_label, add_reward, assemble
+from aoecheck.solvers.storm.extraction import layout
+from aoecheck.solvers.storm.phrasing import Question
+from aoecheck.solvers.storm.replies import Plain, Reply
+from aoecheck.support.errors import InputError
+
+
+def question_job(mdp: Mdp, questions: Sequence[Question], exact: bool) -> Iterator[Reply]:
+    """On our build of the model."""
+    model = assemble(mdp, exact)
+    for question in questions:
+        for name, holds in question.labels.items():
+            add_label(model, name, holds)
+        for name, by_row in question.row_rewards.items():
+            add_reward(model, name, by_row.like(exact))
+        for name, by_state in question.state_rewards.items():
+            add_reward(model, name, None, by_state.like(exact))
+        try:
+            result = stormpy.model_checking(model, stormpy.parse_property(question.text))
+        except RuntimeError as error:
+            yield Reply(refusal=native.cause_of(error))
+            continue
+        if question.is_multi:
+            yield Reply(single=_plain(result, model.initial_states[0]))
+        else:
+            yield Reply(by_state=_by_state(result, mdp.states, question.is_opposite))
+
+
+def native_job(source: ModelFile, text: str) -> Iterator[dict[str, Plain]]:
+    """A property that only Storm reads, on its own build: the values by initial state."""
+    if source.format in ("prism", "jani"):
+        parsed = native.parse(source, [text])
+        model = native.explore(parsed)
+        (asked,) = parsed.properties
+    else:
+        asked = native.parse_property(text)
+        model = native.build(source)
+    try:
+        result = stormpy.model_checking(model, asked.get_raw_formula())
+    except RuntimeError as error:
+        raise InputError(f"Storm cannot check {text}: {native.cause_of(error)}") from None
+    shape = layout(model)
+    yield {shape.state_name(state): _plain(result, state) for state in model.initial_states}
+
+
+def _by_state(result: Any, states: int, is_opposite: bool) -> Values:
+    table: dict[str, int] = {}
+    texts = (str(result.get_value(state)) for state in range(states))
+    codes = np.fromiter((table.setdefault(text, len(table)) for text in texts), dtype=int)
+    numbers = [_number(text) for text in table]
+    return Values.coded(codes, [1 - number for number in numbers] if is_opposite else numbers)
+
+
+def _number(text: str) -> Number:
+    return from_float(float(text)) if "inf" in text or "nan" in text else mpq(text)
+
+
+def _plain(result: Any, state: int) -> Plain:
+    if result.is_pareto_curve_check_result():
+        vertices = result.get_under_approximation().vertices
+        return sorted([as_float(_number(str(value))) for value in vertex] for vertex in vertices)
+    if result.is_qualitative():
+        return bool(result.get_truth_values_vector().get(state))
+    return as_float(_number(str(result.get_value(state))))
