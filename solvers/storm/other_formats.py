@@ -46,6 +46,11 @@ def _explicit(model: Any, kind: str) -> bytes:
 
 
 def jani_job(source: ModelFile, properties: Sequence[str]) -> Iterator[bytes]:
+    # Storm would call every property with no name "1".
+    properties = [
+        text if text.startswith(('"', "const")) else f'"property{number}": {text}'
+        for number, text in enumerate(properties, 1)
+    ]
     parsed = native.parse(source, properties)
     # JANI's rewards are variables. On a clash, rename the state's variable, not the reward.
     rewards = {reward.name for reward in parsed.as_written.reward_models}

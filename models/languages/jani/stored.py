@@ -21,7 +21,10 @@ _FILTER_NAMES = {"∀": "forall", "∃": "exists"}
 _UNSUPPORTED = ("time-bounds", "reward-bounds", "time-instant", "reward-instants")
 
 
-def read_property(node: Json, model: Declarations) -> Expression:
+def read_property(namesakes: list[Json], model: Declarations) -> Expression:
+    node = namesakes[-1]
+    if len(namesakes) > 1:
+        raise node.error("several properties have this name. Rename the one that is meant.")
     try:
         return _PropertyTerms(model).read(node["expression"])
     except Unreadable as cause:

@@ -128,10 +128,11 @@ def _names(
     values |= {transient.variable.name: transient.in_state for transient in transients}
     labels = {t.variable.name: t.in_state for t in transients if t.variable.type is Type.BOOL}
     rewards = [_reward(t) for t in transients if t.variable.type is not Type.BOOL]
-    stored = {
-        name: partial(read_property, node, model)
-        for name, node in root.by_name("properties").items()
-    }
+    # A file is not refused for two properties of one name, since earlier exports have them.
+    namesakes: dict[str, list[Json]] = {}
+    for node in root.each("properties"):
+        namesakes.setdefault(node["name"].word, []).append(node)
+    stored = {name: partial(read_property, nodes, model) for name, nodes in namesakes.items()}
     return Names(values, labels, tuple(rewards), stored)
 
 
