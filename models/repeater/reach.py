@@ -108,3 +108,16 @@ def can_deliver(kernel: Kernel, taken: Array | None = None) -> Array:
             break
         able |= newly
     return able
+
+
+def why_hopeless(kernel: Kernel, pattern: int) -> str:
+    """Why nothing can be delivered from the empty memory and this pattern."""
+    scenario = kernel.scenario
+    for key in ("p_link", "p_swap"):
+        if 0 in getattr(scenario, key):
+            return f"{key} is 0, so nothing is ever delivered"
+    visibility = "".join(map(str, kernel.sky.patterns[pattern]))
+    return (
+        f"once the visibility is {visibility}, the links are never again visible close enough "
+        f"together for a delivery with cutoff {scenario.cutoff}"
+    )
