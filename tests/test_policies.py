@@ -9,8 +9,15 @@ from helpers import ALWAYS, PAPER, SKY, SMALL, write
 
 @pytest.fixture
 def table():
+    """The optimal policy with a row for each state, as version 1 has it."""
     aoecheck.solve(SMALL, policy_out="p.csv")
-    return Path("p.csv").read_text()
+    lines = []
+    for line in Path("p.csv").read_text().splitlines():
+        if run := re.fullmatch(r"(.*,)(\d+)\.\.(\d+)(,.*)", line):
+            lines += [f"{run[1]}{aoe}{run[4]}" for aoe in range(int(run[2]), int(run[3]) + 1)]
+        else:
+            lines.append(line)
+    return "\n".join(lines) + "\n"
 
 
 @pytest.mark.parametrize(
@@ -27,7 +34,7 @@ def test_a_policy_reads_back_with_its_value(changes):
     assert ("+," in Path("p.csv").read_text()) == (scenario.max_age is None)
 
 
-def test_a_capped_table_has_a_row_per_state(table):
+def test_the_runs_of_a_capped_table_cover_each_state_once(table):
     assert len(table.splitlines()) == 1 + aoecheck.solve(SMALL).states
 
 

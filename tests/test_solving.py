@@ -8,10 +8,14 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import aoecheck
+from aoecheck.models.repeater.baselines import Baseline
 from aoecheck.models.repeater.flat import flatten
 from aoecheck.models.repeater.kernel import build_kernel
 from aoecheck.models.repeater.size import estimate
-from aoecheck.solvers.renewal import layer_step, precision
+from aoecheck.solvers.renewal import array_engine, precision
+from aoecheck.solvers.renewal.slot import Slot
+from aoecheck.solvers.renewal.sweeper import Sweeper
+from aoecheck.solvers.renewal.top_layer import waiting
 from aoecheck.support.rationals import rational
 from helpers import (
     ALWAYS,
@@ -156,8 +160,12 @@ def test_each_precision_rounds_as_the_proof_assumes(kind):
         values = kind.widened(np.zeros(kernel.positions)) + kind.number(third)
         assert 0 < abs(rational(values[0]) / third - 1) <= kind.unit
         assert rational(precision.WIDE.widened(values)[0]) == rational(values[0])
-        found = layer_step.continuation(kernel, values)
-    exact = layer_step.continuation(kernel, np.full(kernel.positions, third))
+        sweeper = Sweeper(Slot.of(kernel))
+        options = Baseline("greedy").options(kernel).ravel()
+        found = sweeper.follow(waiting(sweeper, values), options)
+    exact = kernel.with_sky(kernel.stay, options, np.arange(kernel.positions)) @ np.full(
+        kernel.positions, third
+    )
     assert np.abs(np.frompyfunc(rational, 1, 1)(found) - exact).max() <= 4 * kind.unit
 
 
@@ -183,8 +191,8 @@ def test_a_delivery_can_leave_a_link_behind():
 
 def test_the_solver_runs_without_scipys_private_routines(monkeypatch):
     expected = aoecheck.solve(SMALL)
-    monkeypatch.setattr(layer_step, "csr_matvecs", None)
-    monkeypatch.setattr(layer_step, "csc_matvecs", None)
+    monkeypatch.setattr(array_engine, "csr_matvecs", None)
+    monkeypatch.setattr(array_engine, "csc_matvecs", None)
     found = aoecheck.solve(SMALL)
     assert found.value == pytest.approx(expected.value, rel=1e-12)
     assert found.metrics.attempts == pytest.approx(expected.metrics.attempts, rel=1e-12)

@@ -4,13 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from gmpy2 import mpq
 from hypothesis import given, settings
 
 import aoecheck
 from aoecheck.lp_solver import backend, occupation
 from aoecheck.solvers import rvi
 from aoecheck.solvers.rvi import relative_value_iteration
-from aoecheck.verification.proofs import flat_problems, renewal_proof
+from aoecheck.verification.proofs import flat_problems, renewal_bounds
 from aoecheck.verification.solve import prover_for
 from helpers import ALWAYS, CASES, SMALL, scenario_of, scenarios
 
@@ -143,10 +144,13 @@ def test_a_wrong_gain_opens_the_duality_gap(monkeypatch):
 
 
 def test_a_fault_in_the_fast_prover_is_caught_by_the_checker(monkeypatch):
-    honest = renewal_proof.residual_range
-    monkeypatch.setattr(
-        renewal_proof, "residual_range", lambda *a: [end + 1e-8 for end in honest(*a)]
-    )
+    honest = renewal_bounds.enclose
+
+    def too_high(solver, optimal):
+        ends = honest(solver, optimal)
+        return replace(ends, least=ends.least + mpq(1e-8), most=ends.most + mpq(1e-8))
+
+    monkeypatch.setattr(renewal_bounds, "enclose", too_high)
     assert any(
         p.startswith("certificate: the lower bound") for p in aoecheck.verify(SMALL).problems
     )

@@ -1,13 +1,12 @@
 """What a policy does in the long run, beside its objective. These are estimates, not proved."""
 
 from dataclasses import dataclass
-from itertools import pairwise
 
 import numpy as np
 
 from aoecheck.models.objectives import ATTEMPTS, FIDELITY, KEY_RATE, key_fraction
-from aoecheck.models.repeater.policy_table import PolicyTable, layers_that_change
 from aoecheck.models.repeater.scenario import Scenario
+from aoecheck.models.repeater.usage import Usage
 from aoecheck.support.display import number_text
 from aoecheck.support.rationals import Array
 
@@ -90,31 +89,9 @@ def metrics_from(
     )
 
 
-def choice_shares(policy: PolicyTable, occupation: Array, top: int) -> Array:
-    """[option, memory, pattern]: the long-run share of each, from `occupation` up to `top`."""
-    kernel = policy.kernel
-    ages = np.arange(top + 1 - len(occupation), top + 1)
-    layers = np.clip(ages, policy.first_aoe, policy.last_aoe) - policy.first_aoe
-    shares = np.zeros((len(kernel.actions), *kernel.shape))
-    by_position = shares.reshape(len(shares), -1)
-    positions = np.arange(kernel.positions)
-    changes = np.searchsorted(layers, layers_that_change(policy.options))
-    for low, high in pairwise(np.unique([0, *changes, len(layers)])):
-        mass = occupation[low:high].sum(axis=0)
-        by_position[policy.options[layers[low]].ravel(), positions] += mass
-    for (layer, *place), lottery in policy.lotteries.items():
-        mass = occupation[layers == layer].sum(axis=0).reshape(kernel.shape)[*place]
-        shares[policy.options[layer, *place], *place] -= mass
-        for option, chance in lottery:
-            shares[option, *place] += mass * float(chance)
-    return shares
-
-
-def measure(policy: PolicyTable, occupation: Array, top: int) -> Metrics:
-    kernel = policy.kernel
-    by_choice = choice_shares(policy, occupation, top).sum(axis=2).ravel()
-    attempts = float(by_choice @ ATTEMPTS.by_choice(kernel).floats)
-    by_reset = kernel.deliver.floats.T @ by_choice
+def measure(usage: Usage) -> Metrics:
+    kernel = usage.kernel
     # An objective that ignores the AoE stops the counter short of the cap.
-    time_at_cap = float(occupation[-1].sum()) if top == kernel.scenario.max_age else None
-    return metrics_from(kernel.scenario, attempts, kernel.reset_age, by_reset, time_at_cap)
+    time_at_cap = float(usage.by_aoe[-1]) if usage.top == kernel.scenario.max_age else None
+    attempts = usage.average(ATTEMPTS)
+    return metrics_from(kernel.scenario, attempts, kernel.reset_age, usage.by_reset, time_at_cap)

@@ -1,94 +1,214 @@
 """A policy for a scenario, as a table."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Iterator, Mapping
 from fractions import Fraction
 from functools import cached_property
+from itertools import chain, pairwise
 
 import numpy as np
 
+from aoecheck.models.policy import Decision, Lottery, Policy, State, decision
 from aoecheck.models.repeater.baselines import Baseline
-from aoecheck.models.repeater.kernel import Kernel
-from aoecheck.models.repeater.naming import Action, Memory, Pattern
+from aoecheck.models.repeater.census import take_census
+from aoecheck.models.repeater.kernel import NO_ACTION, Kernel
+from aoecheck.models.repeater.naming import Action, Memory, Pattern, Segment, variable_names
+from aoecheck.models.repeater.option_runs import Runs
+from aoecheck.models.repeater.size import least_top
+from aoecheck.support.decimals import written
+from aoecheck.support.errors import InputError, excerpt
+from aoecheck.support.limits import require_memory
 from aoecheck.support.rationals import Array
 
-Lottery = tuple[tuple[int, Fraction], ...]  # options with their probabilities
+Place = tuple[int, int, int]  # a layer, a memory and a pattern
+
+_CERTAIN = Fraction(1)
+_BYTES_PER_OPTION = 8  # with the copies that the users of a whole table make
+_ROWS_AT_ONCE = 50_000
 
 
-def layers_that_change(options: Array) -> list[int]:
-    """The layers whose options differ from those of the layer below. Usually they are few."""
-    differs = (options[1:] != options[:-1]).any(axis=tuple(range(1, options.ndim)))
-    return (np.flatnonzero(differs) + 1).tolist()
+class PolicyTable(Policy):
+    """What to do in each state of a scenario. The last layer holds from its AoE on.
 
-
-@dataclass(frozen=True, eq=False, repr=False)
-class PolicyTable:
-    """What to do in each state. The last layer holds from its AoE on.
-
-    Users treat it as opaque: they pass it back to the public functions, or write it as CSV.
+    Call it with a `State` for its action, pass it back to the public functions, or write it as CSV.
     """
 
-    kernel: Kernel
-    options: Array  # [layer, memory, pattern]; where it randomises, the likeliest option
-    first_aoe: int  # the AoE of layer 0
-    lotteries: Mapping[tuple[int, int, int], Lottery] = field(default_factory=dict)  # same index
-    baseline: Baseline | None = None  # the rule that the table spells out, if any
+    def __init__(
+        self,
+        kernel: Kernel,
+        options: Runs | Array,
+        first_aoe: int,
+        lotteries: Mapping[Place, Lottery] | None = None,
+        baseline: Baseline | None = None,
+    ) -> None:
+        """An array of `options` is [layer, memory, pattern], and `first_aoe` is that of layer 0.
+        Where one of the `lotteries` is drawn, `options` has its likeliest. `baseline` is the rule
+        that the table spells out, if any."""
+        self.kernel = kernel
+        self.runs = options if isinstance(options, Runs) else Runs.from_pieces(enumerate(options))
+        self.first_aoe = first_aoe
+        self.lotteries = lotteries or {}
+        self.baseline = baseline
 
     @classmethod
     def from_baseline(cls, kernel: Kernel, baseline: Baseline) -> "PolicyTable":
         first = kernel.lowest_aoe(kernel.scenario.max_age or kernel.scenario.links)
-        return cls(kernel, baseline.options(kernel)[None], first, baseline=baseline)
+        return cls(kernel, Runs.constant(baseline.options(kernel)), first, baseline=baseline)
+
+    @classmethod
+    def from_pieces(cls, kernel: Kernel, pieces: Iterable[tuple[int, Array]]) -> "PolicyTable":
+        """From rising AoEs, each with the options [memory, pattern] that hold from there on."""
+        remaining = iter(pieces)
+        first, lowest = next(remaining)
+        higher = ((aoe - first, options) for aoe, options in remaining)
+        return cls(kernel, Runs.from_pieces(chain([(0, lowest)], higher)), first)
 
     @property
     def last_aoe(self) -> int:
-        return self.first_aoe + len(self.options) - 1
+        return self.first_aoe + self.runs.layers - 1
+
+    @property
+    def is_randomised(self) -> bool:
+        return bool(self.lotteries)
 
     def layer(self, aoe: int) -> int:
         return min(max(aoe, self.first_aoe), self.last_aoe) - self.first_aoe
 
+    def options_at(self, aoe: int) -> Array:
+        """[memory, pattern]: the option taken at this AoE."""
+        return self.runs.at(self.layer(aoe)).reshape(self.kernel.shape)
+
+    @cached_property
+    def options(self) -> Array:
+        """[layer, memory, pattern]: the whole table, if it fits in memory."""
+        states = self.runs.layers * self.kernel.positions
+        require_memory(states * _BYTES_PER_OPTION, states, "Lower cutoff")
+        return self.runs.table().reshape(-1, *self.kernel.shape)
+
     def lottery(self, layer: int, memory: int, pattern: int) -> Lottery:
-        sure = ((int(self.options[layer, memory, pattern]), Fraction(1)),)
-        return self.lotteries.get((layer, memory, pattern), sure)
+        if drawn := self.lotteries.get((layer, memory, pattern)):
+            return drawn
+        option = self.runs.lookup(layer, memory * self.kernel.shape[1] + pattern)
+        return ((int(option), _CERTAIN),)
 
     def decide(self, pattern: Pattern, memory: Memory, aoe: int) -> list[tuple[Action, Fraction]]:
         """The actions taken in a state, with their probabilities.
 
         Raises KeyError for a pattern or a memory that the scenario can never reach.
         """
-        memories, patterns = self._numbers
-        lottery = self.lottery(self.layer(aoe), memories[memory], patterns[pattern])
-        return [(self.kernel.action(option, memories[memory]), p) for option, p in lottery]
+        number = self._memory_numbers[memory]
+        lottery = self.lottery(self.layer(aoe), number, self._pattern_numbers[pattern])
+        return [(self.kernel.action(option, number), chance) for option, chance in lottery]
+
+    def __call__(self, state: State) -> Decision:
+        pattern = tuple(int(visible) for visible in state.visible)
+        held = (Segment(left - 1, right - 1, age) for left, right, age in state.segments)
+        try:
+            actions = self.decide(pattern, tuple(sorted(held)), state.aoe)
+        except KeyError:
+            raise InputError(
+                f"the policy's scenario never has the segments {excerpt(state.segments)} with the "
+                f"visibility {excerpt(state.visible)}. Write each as (left, right, age), with "
+                "nodes from 1."
+            ) from None
+        links = self.kernel.scenario.links
+        return decision({action.name(links): chance for action, chance in actions})
 
     @cached_property
-    def _numbers(self) -> tuple[dict[Memory, int], dict[Pattern, int]]:
-        return (
-            {memory: number for number, memory in enumerate(self.kernel.memories)},
-            {pattern: number for number, pattern in enumerate(self.kernel.sky.patterns)},
-        )
+    def _memory_numbers(self) -> dict[Memory, int]:
+        return {memory: number for number, memory in enumerate(self.kernel.memories)}
+
+    @cached_property
+    def _pattern_numbers(self) -> dict[Pattern, int]:
+        return {pattern: number for number, pattern in enumerate(self.kernel.sky.patterns)}
+
+    def with_lotteries(self, numbers: Mapping[Place, int]) -> Runs:
+        """The runs, with a number in place of the option wherever a lottery is drawn."""
+        if not numbers:
+            return self.runs
+        layer, memory, pattern = np.array(list(numbers)).T
+        position = memory * self.kernel.shape[1] + pattern
+        return self.runs.overridden(layer, position, np.array(list(numbers.values())))
+
+    def starts(self) -> tuple[Array, Array, Array]:
+        """Each run's position, first AoE and option, by position. A position's first has AoE 0."""
+        position, layer, option = self.runs.starts
+        return position, np.where(layer > 0, layer + self.first_aoe, 0), option
+
+    def _decisions(self) -> Runs:
+        """Runs that also end where a lottery begins, ends or differs. Lotteries are negative."""
+        known_at: dict[tuple[int, int], dict[Lottery, int]] = {}
+        marks = {}
+        for (layer, memory, pattern), lottery in self.lotteries.items():
+            numbers = known_at.setdefault((memory, pattern), {})
+            marks[layer, memory, pattern] = numbers.setdefault(lottery, -1 - len(numbers))
+        return self.with_lotteries(marks)
 
     def changes(self) -> dict[tuple[int, int], list[int]]:
         """By memory and pattern, in the order of positions: the layers at which it changes."""
-        starts = np.ones(self.options.shape, dtype=bool)
-        starts[1:] = self.options[1:] != self.options[:-1]
-        for layer, memory, pattern in self.lotteries:
-            starts[layer : layer + 2, memory, pattern] = True
-        return {
-            (memory, pattern): np.flatnonzero(starts[:, memory, pattern]).tolist()
-            for memory, pattern in np.ndindex(self.kernel.shape)
-        }
+        starts = self._decisions().starts
+        layers = starts.layer.tolist()
+        edges = pairwise([*np.flatnonzero(starts.layer == 0).tolist(), len(layers)])
+        places = zip(np.ndindex(self.kernel.shape), edges, strict=True)
+        return {(memory, pattern): layers[low:high] for (memory, pattern), (low, high) in places}
 
     def shortened(self) -> "PolicyTable":
         """The same policy without the last layers that only repeat the one before."""
-        after_lotteries = [layer + 1 for layer, _, _ in self.lotteries]
-        length = max([0, *layers_that_change(self.options), *after_lotteries]) + 1
-        return PolicyTable(
-            self.kernel, self.options[:length], self.first_aoe, self.lotteries, self.baseline
-        )
+        layers = self._decisions().settled + 1
+        lotteries = {place: drawn for place, drawn in self.lotteries.items() if place[0] < layers}
+        runs = self.runs.window(0, layers)
+        return PolicyTable(self.kernel, runs, self.first_aoe, lotteries, self.baseline)
+
+    def columns(self) -> list[str]:
+        return [*variable_names(self.kernel.scenario.links), "action", "probability"]
+
+    def table(self) -> Iterator[list[object]]:
+        """One row for each run of AoEs that some policy can reach, and each action taken there."""
+        kernel = self.kernel
+        names = action_names(kernel)
+        runs = self._reachable_runs()
+        for first in range(0, len(runs), _ROWS_AT_ONCE):
+            chunk = runs[first : first + _ROWS_AT_ONCE]
+            valuations = kernel.valuations(chunk[:, 0]).tolist()
+            for values, (position, low, high, option) in zip(
+                valuations, chunk.tolist(), strict=True
+            ):
+                memory, pattern = divmod(position, kernel.shape[1])
+                ages = _ages_text(low, high)
+                if option >= 0:
+                    yield [*values, ages, names[kernel.actions[option, memory]], 1]
+                    continue
+                for option, chance in self.lotteries[self.layer(low), memory, pattern]:
+                    yield [*values, ages, names[kernel.actions[option, memory]], written(chance)]
+
+    def _reachable_runs(self) -> Array:
+        """Rows of a position, the first AoE, the last (0 if it has no end) and a decision."""
+        scenario = self.kernel.scenario
+        position, layer, option = self._decisions().starts
+        earliest = take_census(self.kernel, least_top(scenario)).earliest[position]
+        low = np.maximum(np.where(layer > 0, layer + self.first_aoe, 0), earliest)
+        is_last = np.roll(layer, -1) == 0
+        high = np.roll(layer, -1) + self.first_aoe - 1
+        is_reached = (earliest <= least_top(scenario)) & (is_last | (low <= high))
+        high[is_last] = self.last_aoe if self.last_aoe == scenario.max_age else 0
+        return np.column_stack([position, low, high, option])[is_reached]
 
     def __repr__(self) -> str:
         if self.baseline:
             return f"<Policy {self.baseline.name}, tau {self.baseline.tau}>"
-        kind = (
-            f"randomised in {len(self.lotteries)} state(s)" if self.lotteries else "deterministic"
-        )
+        kind = "deterministic"
+        if self.lotteries:
+            kind = f"randomised in {len(self.lotteries)} state(s)"
         return f"<Policy table, {kind}, unchanging from AoE {self.last_aoe} on>"
+
+
+def action_names(kernel: Kernel) -> dict[int, str]:
+    """By action code."""
+    links = kernel.scenario.links
+    codes = np.flatnonzero(np.bincount(kernel.actions[kernel.actions != NO_ACTION]))
+    return {code: Action.from_code(code, links).name(links) for code in codes.tolist()}
+
+
+def _ages_text(low: int, high: int) -> int | str:
+    if not high:
+        return f"{low}+"
+    return low if low == high else f"{low}..{high}"

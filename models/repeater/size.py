@@ -20,6 +20,7 @@ _PER_CHOICE = 40
 _PER_SWAP_OUTCOME = 120
 _PER_OUTCOME = 60
 _PER_CHOICE_AND_PATTERN = 50
+_PER_POSITION = 300
 _PER_LAYERED_STATE = 30
 _PER_FLAT_TRANSITION = 200
 
@@ -89,11 +90,16 @@ class Size:
             + self.swap_outcomes * _PER_SWAP_OUTCOME
         )
 
+    def renewal_bytes(self) -> int:
+        """For the whole kernel and the renewal solver, which keeps no layers."""
+        return (
+            self.kernel_bytes() + self.outcomes * _PER_OUTCOME + self.layer_states * _PER_POSITION
+        )
+
     def layered_bytes(self, layers: int) -> int:
         """For the whole kernel, with so many layers of values."""
         return (
-            self.kernel_bytes()
-            + self.outcomes * _PER_OUTCOME
+            self.renewal_bytes()
             + self.choices * self.patterns * _PER_CHOICE_AND_PATTERN
             + self.layer_states * layers * _PER_LAYERED_STATE
         )
@@ -102,21 +108,21 @@ class Size:
         """For the flat MDP, in which every transition is written out."""
         return self.flat_transitions(layers) * _PER_FLAT_TRANSITION
 
-    def fits_layers(self, layers: int) -> bool:
-        return self.layered_bytes(layers) <= allowed_bytes()
-
     def fits_flat(self, layers: int) -> bool:
         return self.flat_bytes(layers) <= allowed_bytes()
 
     def require_kernel(self) -> None:
         self.require(lambda size, _: size.kernel_bytes(), layers=1)
 
+    def require_renewal(self) -> None:
+        self.require(lambda size, _: size.renewal_bytes(), layers=1)
+
     def require_layers(self, layers: int) -> None:
         self.require(Size.layered_bytes, layers)
 
     def require_flat(self, layers: int) -> None:
         others = []
-        if not self.fits_flat(layers) and self.fits_layers(layers):
+        if not self.fits_flat(layers) and self.renewal_bytes() <= allowed_bytes():
             others.append("use plain `solve`, which needs far less")
         self.require(Size.flat_bytes, layers, *others)
 

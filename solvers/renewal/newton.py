@@ -6,247 +6,211 @@ method on that loop is policy iteration; GMRES solves each step without forming 
 """
 
 import math
-from collections.abc import Callable
-from functools import partial
-from itertools import pairwise
-from typing import Any
 
 import numpy as np
 
-from aoecheck.models.mdp.graph import reached_in
-from aoecheck.models.repeater.kernel import Kernel
-from aoecheck.models.repeater.policy_table import layers_that_change
-from aoecheck.solvers.renewal.layer_step import (
-    arrival_function,
-    barriers,
-    continuation,
-    restart,
-    worth_function,
-)
-from aoecheck.solvers.renewal.precision import FLOAT, WIDE, Precision, precision_of
+from aoecheck.models.repeater.option_runs import Runs
+from aoecheck.solvers.renewal.engine import Prospects
+from aoecheck.solvers.renewal.krylov import solve_linear
+from aoecheck.solvers.renewal.precision import FLOAT, Number, Precision, largest
+from aoecheck.solvers.renewal.slot import Charges
+from aoecheck.solvers.renewal.sweeper import Swept
 from aoecheck.solvers.renewal.top_layer import TopLayer
+from aoecheck.solvers.renewal.transient import too_rare
 from aoecheck.support.rationals import Array, rational
 
 _MOST_ROUNDS = 60
+_MOST_REFINEMENTS = 4
 _FIRST_DEPTH = 16
 _STEP_ACCURACY = 1e-4
-_SHARE_ACCURACY = 1e-8
 _SLOW_PROGRESS = 0.05
-_TIE_BREAK = 2.0**-44  # Of the gain, per option: ties go to the earlier one, not to rounding.
+_NOISE = 8  # units of rounding, of the largest value
+_STALL = 1000  # times the noise: a mismatch this small that has stopped falling is left
 
 
 class Renewal:
-    """A policy with its gain and bias, for the AoE up to `top`. Arrays are [layer, position].
+    """A policy with its gain and bias, for the AoE up to `top`.
 
-    `wait`, by position, makes the top layer pay for the AoE beyond it; see `Flat.cost`.
+    Of the bias it keeps the top layer and the resets, which determine the rest. `wait`, by
+    position, makes the top layer pay for the AoE beyond it.
     """
 
-    def __init__(self, layer: TopLayer, top: int, options: Array, wait: Array | None) -> None:
-        """`options` may have fewer layers or more; `layer` acts wherever they end."""
-        self.kernel: Kernel = layer.kernel
-        self.layer, self.top, self.wait = layer, top, wait
-        kernel = self.kernel
-        self.first = kernel.lowest_aoe(top)
-        self.options = np.empty((top - self.first + 1, kernel.positions), dtype=np.int16)
-        given = min(len(options), len(self.options) - 1)
-        self.options[:given], self.options[given:] = options[:given], layer.options
-        self.bias = np.zeros(self.options.shape)
-        self.gain: Any = 0.0
-        self.would_rest = False  # whether never delivering from the top would cost less
-        patterns = kernel.shape[1]
-        self._reset_layer = np.repeat(np.minimum(kernel.reset_aoe, top) - self.first, patterns)
-        self._reset_position = (
-            kernel.reset_memory[:, None] * patterns + np.arange(patterns)
-        ).ravel()
-        self._resets = np.zeros(len(self._reset_layer))
-        self._tie_break = _TIE_BREAK
-        self._positions = np.arange(kernel.positions)
-        self._stride = np.intp(kernel.positions)
+    def __init__(
+        self,
+        charges: Charges,
+        top: int,
+        layer: TopLayer,
+        runs: Runs,
+        precision: Precision = FLOAT,
+        wait: Array | None = None,
+    ) -> None:
+        """`runs` may have fewer layers or more; `layer` acts wherever they end."""
+        self.charges = charges
+        self.slot = charges.slot
+        self.top = top
+        self.first = self.slot.kernel.lowest_aoe(top)
+        self.layer = layer
+        self.precision = precision
+        self.wait = wait
+        self.gain: Number = precision.number(rational(0))
+        self.top_bias = precision.widened(np.zeros(self.slot.kernel.positions))
+        self.resets = precision.widened(np.zeros(self.slot.resets))  # as the last sweep took them
+        self.swept = Swept(self.resets, 0.0, runs.topped(layer.options, top - self.first + 1))
+        self.tie_break = 0.0  # in the last sweep
+        self.would_rest = False  # whether never delivering from the top looked better
+        self.rests = False  # whether that is proved, so that `gain` is the cost of idling
+        self.scale = 0.0  # accuracies are relative to this, if the gain is smaller
         # Newton's steps treat the layers above this one as if they acted like the top. That
         # only slows convergence, and rarely by much; when it does, the depth is doubled.
-        self._depth = int(self._reset_layer.max()) + _FIRST_DEPTH
-
-    def start_from(self, other: "Renewal") -> None:
-        """Take another solution's gain and resets as the first guess."""
-        self.gain, self._resets = float(other.gain), other._resets.astype(float)
+        self.depth = int(self.slot.reset_layer.max(initial=0)) + _FIRST_DEPTH
+        self._is_cold = True
+        self._idling: Number = math.inf
+        self._sweeps = 0
 
     @property
-    def precision(self) -> Precision:
-        return precision_of(self.bias)
+    def runs(self) -> Runs:
+        return self.swept.runs
 
-    def widen(self, precision: Precision, wait: Array | None) -> None:
-        self.bias, self._resets = precision.widened(self.bias), precision.widened(self._resets)
-        self.gain, self.wait = precision.number(rational(self.gain)), wait
+    @property
+    def prospects(self) -> Prospects:
+        return Prospects(self.top_bias, self.resets, self.charges.by_choice(self.precision))
+
+    @property
+    def by_layer(self) -> Array:
+        """What each layer below the top adds to a value."""
+        return self.charges.by_layer(self.top, self.precision)[:-1] - self.gain
+
+    def start_from(self, other: "Renewal") -> None:
+        """Take the gain and the resets of a solution for the same cost as the first guess."""
+        self.gain = self.precision.number(rational(other.gain))
+        self.resets = self.precision.widened(other.resets.astype(float))
+        self.depth = other.depth
+        self._is_cold = False
 
     def evaluate(self, accuracy: float) -> None:
         """Find the policy's own gain and bias, to a relative `accuracy` if rounding allows."""
-        self._iterate(accuracy, improve=False)
+        self._iterate(accuracy, improve=False, improve_top=False)
+
+    def evaluate_idling(self) -> None:
+        """For the policy that never does anything, whose bias is flat at the top."""
+        self.gain = self.precision.number(self.charges.of_idling(self.top))
+        self.rests = True
+        self._sweep(improve=False)
+        self.resets = self.swept.resets  # It never delivers, so they feed back into nothing.
 
     def optimise(self, accuracy: float, keep_top: bool = False) -> None:
-        """While the gain is far too high, resting at the top can look best. So from a cold start
-        the top layer is improved last."""
-        self._tie_break = min(_TIE_BREAK, accuracy / 16)  # It widens the bounds by as much.
-        if not self.gain:
-            self._close_loop(self._sweep(improve=False, refine=True), accuracy)
-            self._close_loop(self._sweep(improve=True, refine=True), accuracy)
+        """Find the best policy. With `keep_top`, the top layer's options stay as they are."""
+        idling = self.charges.of_idling(self.top) if self.wait is None else None
+        if idling is not None:
+            self._idling = self.precision.number(idling)
+        if self._is_cold or self.gain >= self._idling:
+            # While the gain is far too high, resting at the top can look best. So from a cold
+            # start the top layer is improved last.
+            for improve in (False, True):
+                self._refine_top(accuracy)
+                self._close_loop(self._sweep(improve), accuracy)
         self._iterate(accuracy, improve=True, improve_top=not keep_top)
 
-    def slots_until_steady(self) -> float:
-        """With the soonest options at the top: how much higher the AoE must be for them to be
-        the best there. The values rise in proportion to the wait, so this can be foreseen."""
-        kernel, picks = self.kernel, self.layer.picks
-        worth = (
-            continuation(kernel, self.bias[-1]) + restart(kernel, self._resets) + barriers(kernel)
-        )
-        slower = continuation(kernel, self.layer.rough_wait)
-        saving, slower = (worth.take(picks) - worth).astype(float), slower - slower.take(picks)
-        matters = (saving > 0) & (slower > 1e-12 * self.layer.rough_wait.max())
-        matters &= reached_in(self.layer.moves, self._reset_position)
-        return float((saving[matters] / slower[matters]).max(initial=0.0))
+    def _enough(self, accuracy: float) -> float:
+        return accuracy * max(abs(float(self.gain)), self.scale)
 
-    def _iterate(self, accuracy: float, improve: bool, improve_top: bool = False) -> None:
-        previous, wide = math.inf, self.precision == WIDE
-        for round_number in range(_MOST_ROUNDS):
-            # With few digits, refining the top layer adds as much error as it removes, so it is
-            # done at the start only.
-            mismatch = self._sweep(improve, wide or round_number < 2, improve_top)
-            size = float(np.abs(mismatch).max())
-            noise = 8 * self.precision.unit * float(np.abs(self.bias[[0, -1]]).max())
-            if size <= max(accuracy * abs(self.gain), noise) or previous <= size <= 1e3 * noise:
+    def _iterate(self, accuracy: float, improve: bool, improve_top: bool) -> None:
+        """It ends on a sweep, so that `swept` belongs to the gain, the top layer and the resets."""
+        previous = math.inf
+        for round_number in range(1, _MOST_ROUNDS + 1):
+            self._refine_top(accuracy)
+            if improve_top:
+                self.layer, self.top_bias, self.would_rest = self.layer.improved(self.prospects)
+            mismatch = self._sweep(improve)
+            size = largest(mismatch)
+            if not math.isfinite(size):
+                raise too_rare()
+            noise = self._noise()
+            enough = max(self._enough(accuracy), noise)
+            if size <= enough or previous <= size <= _STALL * noise or round_number == _MOST_ROUNDS:
                 return
-            if size > _SLOW_PROGRESS * previous and round_number > 2:
-                self._depth *= 2
+            if self.gain == self._idling and mismatch.min() >= -enough:
+                self.rests = True  # Every cycle that ends in a delivery costs more than idling.
+                return
+            if size > _SLOW_PROGRESS * previous and round_number > 3:
+                self.depth = min(2 * self.depth, self.runs.layers)
             self._close_loop(mismatch, accuracy)
             previous = size
 
-    def _sweep(self, improve: bool, refine: bool, improve_top: bool = False) -> Array:
-        """Recompute the bias from the top down. Returns how far the resets' values moved."""
-        extra = restart(self.kernel, self._resets)
-        if refine:
-            top_cost = self.top if self.wait is None else self.wait + (self.top - 1)
-            cost = top_cost - self.gain + extra.take(self.layer.picks)
-            for _ in range(3 if self.precision != FLOAT else 1 if self.bias[-1].any() else 2):
-                self.bias[-1] = self.layer.refined(self.bias[-1], cost)
+    def _noise(self) -> float:
+        return _NOISE * self.precision.unit * max(largest(self.top_bias), largest(self.resets))
+
+    def _refine_top(self, accuracy: float) -> None:
+        """Make the top layer's values those of its options, the gain and the resets."""
+        cost = self.charges.by_layer(self.top, self.precision)[-1] - self.gain
+        if self.wait is not None:
+            cost = cost + self.precision.number(self.charges.slope) * (self.wait - 1)
+        for _ in range(_MOST_REFINEMENTS):
+            worth = self.layer.sweeper.follow(self.prospects, self.layer.options)
+            residual = worth + cost - self.top_bias
+            # Slow visibility magnifies a residual that is only rounding, so that is left alone.
+            if largest(residual) <= max(self._enough(accuracy) / 10, self._noise()):
+                return
+            self.top_bias = self.top_bias + self.layer.total(residual)
+
+    def _sweep(self, improve: bool) -> Array:
+        """From the top down. Returns how far the resets' values moved."""
+        sweeper = self.layer.sweeper
+        self._sweeps += 1
+        digits = "" if self.precision == FLOAT else ", with more digits"
+        activity = f"Sweep {self._sweeps} of the AoE up to {self.top:,}{digits}"
         if improve:
-            self._sweep_improving(extra + barriers(self.kernel), improve_top)
+            # Ties go to the earlier option, and not to rounding. A power of 2 seldom changes.
+            self.tie_break = 2.0 ** math.frexp(self._noise() / _NOISE)[1] if self._noise() else 0.0
+            options = self.layer.options
+            self.swept = sweeper.best(
+                self.prospects, self.by_layer, options, self.tie_break, activity
+            )
         else:
-            self._sweep_fixed(extra)
-        return self.bias[self._reset_layer, self._reset_position] - self._resets
-
-    def _sweep_improving(self, extra: Array, improve_top: bool) -> None:
-        bias, options = self.bias, self.options
-        if improve_top:
-            self.layer, bias[-1], self.would_rest = self.layer.improved(bias[-1], extra)
-            options[-1] = self.layer.options
-        extra += self._tie_break * min(float(self.gain), self.top) * np.arange(len(extra))[:, None]
-        worth_of, picks = worth_function(self.kernel, extra), self.layer.picks.copy()
-        for layer in range(len(bias) - 2, -1, -1):
-            worth = worth_of(bias[layer + 1])
-            least, options[layer] = np.minimum.reduce(worth), options[layer + 1]
-            # Few options differ from the layer above, and searching for all is the slowest step.
-            if len(changed := (worth.take(picks) != least).nonzero()[0]):
-                options[layer, changed] = best = worth[:, changed].argmin(axis=0)
-                picks[changed] = best * self._stride + changed
-            np.add(least, self.first + layer - self.gain, out=bias[layer])
-
-    def _sweep_fixed(self, extra: Array) -> None:
-        bias, worth_of, settled = self.bias, worth_function(self.kernel, extra), self._settled()
-        for layer in range(len(bias) - 2, -1, -1):
-            picks = self.layer.picks if layer >= settled else self._picks(layer)
-            taken = worth_of(bias[layer + 1]).take(picks)
-            np.add(taken, self.first + layer - self.gain, out=bias[layer])
-
-    def _picks(self, layers: int | slice) -> Array:
-        return self.options[layers] * self._stride + self._positions
-
-    def _settled(self) -> int:
-        """The first layer from which the policy is the top layer's."""
-        return max(layers_that_change(self.options), default=0)
+            self.swept = sweeper.policy(self.prospects, self.by_layer, self.runs, activity)
+        return self.swept.resets - self.resets
 
     def _close_loop(self, mismatch: Array, accuracy: float) -> None:
-        """Newton's step: change the gain and the resets' values so that the mismatch vanishes."""
-        picks = self._picks(slice(min(self._settled(), self._depth)))
-        kept = np.empty((self._reset_layer.max() + 1, self.kernel.positions))
-        # The resets' common level is free, so the step's mean stands for the gain's change.
-        cycle = self.layer.rough_wait[self._reset_position].mean()
+        """Newton's step: change the gain and the resets' values so that the mismatch vanishes.
 
-        def top_change(step: Array) -> tuple[Array, Array]:
-            extra = restart(self.kernel, step) - step.mean() / cycle
-            return extra, self.layer.total(extra.take(self.layer.picks))
-
-        def effect(step: Array) -> Array:
-            extra, change = top_change(step)
-            kept[len(picks) :], worth_of = change, worth_function(self.kernel, extra)
-            for layer in range(len(picks) - 1, -1, -1):
-                change = worth_of(change).take(picks[layer])
-                if layer < len(kept):
-                    kept[layer] = change
-            return step - kept[self._reset_layer, self._reset_position]
-
+        The gain never rises above the cost of idling. There it stays for as long as the step
+        leaves a mismatch above 0, which is what a cycle costs more.
+        """
         right = mismatch.astype(float)
-        step = _krylov(effect, right, _STEP_ACCURACY, floor=accuracy * abs(float(self.gain)) / 10)
-        self.bias[-1] += top_change(step)[1] - step.mean()
-        self._resets = self._resets + (step - step.mean())
-        self.gain += step.mean() / cycle
-
-    def occupation(self) -> Array:
-        """[layer, position]: the long-run share of each state under the policy."""
-        shares = np.zeros(self.options.shape)
-        starts, depth = np.zeros(len(self._resets)), self._depth
-        changes = layers_that_change(self.options)
-        needed = max([*changes, int(self._reset_layer.max())])
-
-        def imbalance(starts: Array, layers: int) -> Array:
-            return starts - self._flow(starts, shares[: layers + 1], changes) + starts.mean()
-
-        defect = goal = np.full(len(starts), 1 / len(starts))
-        for _ in range(_MOST_ROUNDS):
-            tolerance = _SHARE_ACCURACY / 10 if depth >= needed else _STEP_ACCURACY
-            starts += _krylov(partial(imbalance, layers=min(depth, needed)), defect, tolerance)
-            previous, defect = defect, goal - imbalance(starts, len(shares))
-            slow = np.abs(defect).sum() > _SLOW_PROGRESS * np.abs(previous).sum()
-            if np.abs(defect).sum() <= _SHARE_ACCURACY or (slow and depth >= needed):
-                break
-            depth *= 1 + slow
-        return np.maximum(shares, 0.0) / shares.sum()
-
-    def _flow(self, starts: Array, shares: Array, changes: list[int]) -> Array:
-        """Follow mass from the resets up through the layers of `shares`, whose last acts as the
-        top. Returns where the next delivery puts it."""
-        kernel, sky = self.kernel, self.kernel.sky.floats
-        shares[:] = 0.0
-        np.add.at(shares, (self._reset_layer, self._reset_position), starts)
-        taken = np.zeros((kernel.stay.height, kernel.shape[1]))
-        flow, arrivals = np.zeros(taken.size), arrival_function(kernel)
-        last = len(shares) - 1
-        for low, high in pairwise([0, *(layer for layer in changes if layer < last), last]):
-            picks = self._picks(low)
-            for layer in range(low, high):
-                flow[picks] = shares[layer]
-                shares[layer + 1] += arrivals(flow)
-            flow.fill(0.0)
-            taken.ravel()[picks] += shares[low:high].sum(axis=0)
-        shares[-1] = self.layer.total(shares[-1], transposed=True)
-        taken.ravel()[self.layer.picks] += shares[-1]
-        return ((kernel.deliver.floats.T @ taken) @ sky).ravel()
+        floor = self._enough(accuracy) / 10
+        response = _Response(self, moves_gain=self.gain != self._idling)
+        step = solve_linear(response.of, right, _STEP_ACCURACY, floor)
+        if not response.moves_gain and step.mean() < 0:
+            response = _Response(self, moves_gain=True)
+            step = solve_linear(response.of, right, _STEP_ACCURACY, floor)
+        self.top_bias = self.top_bias + (response.of_top(step) - step.mean())
+        self.resets = self.resets + (step - step.mean())
+        self.gain = min(self.gain + response.of_gain(step), self._idling)
 
 
-def _krylov(
-    apply: Callable[[Array], Array], right: Array, tolerance: float, floor: float = 0.0
-) -> Array:
-    """GMRES. SciPy's spends a sweep on checking its result, which the next round does anyway."""
-    size = np.linalg.norm(right)
-    if size <= floor:
-        return np.zeros_like(right)
-    basis, images = right[None] / size, np.empty((0, len(right)))
-    while True:
-        images = np.vstack([images, apply(basis[-1])])
-        lengths = np.linalg.norm(images, axis=1) + 1e-300
-        weights = np.linalg.lstsq(images.T / lengths, right, rcond=None)[0] / lengths
-        fresh = images[-1]
-        for _ in range(2):
-            fresh = fresh - (basis @ fresh) @ basis
-        is_exhausted = len(basis) == len(right) or np.linalg.norm(fresh) <= 1e-14 * lengths[-1]
-        if is_exhausted or np.linalg.norm(right - weights @ images) <= max(tolerance * size, floor):
-            return weights @ basis
-        basis = np.vstack([basis, fresh / np.linalg.norm(fresh)])
+class _Response:
+    """How much of the mismatch a step in the resets' values removes, under the present policy.
+
+    The resets' common level is free, so a step's mean stands for something else: the gain's
+    change over one cycle, or if the gain may not move, a mismatch that is left in every reset.
+    """
+
+    def __init__(self, solver: Renewal, moves_gain: bool) -> None:
+        self.moves_gain = moves_gain
+        self._layer = solver.layer
+        self._runs = solver.runs
+        self._layers = min(solver.runs.settled, solver.depth)
+        self._cycle = solver.layer.rough_wait[solver.slot.reset_position].mean()
+
+    def of_gain(self, step: Array) -> float:
+        return float(step.mean() / self._cycle) if self.moves_gain else 0.0
+
+    def of_top(self, step: Array) -> Array:
+        return self._layer.total(self._layer.restart(step) - self.of_gain(step))
+
+    def of(self, step: Array) -> Array:
+        prospects = Prospects(self.of_top(step), step)
+        by_layer = np.full(self._layers, -self.of_gain(step))
+        swept = self._layer.sweeper.policy(prospects, by_layer, self._runs, "")
+        removed = step - swept.resets
+        return removed if self.moves_gain else removed + step.mean()

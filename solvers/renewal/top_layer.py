@@ -1,114 +1,170 @@
 """The layer in which the AoE counter has stopped: a sparse system that a delivery ends."""
 
 from functools import cached_property
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import eye_array
-from scipy.sparse.linalg import splu
+from scipy.sparse import csr_array
 
 from aoecheck.models.mdp.graph import reached_in
-from aoecheck.models.repeater.kernel import Kernel
-from aoecheck.solvers.renewal.layer_step import barriers, continuation, restart
-from aoecheck.solvers.renewal.precision import FLOAT, Precision, precision_of
-from aoecheck.support.errors import SolverError
-from aoecheck.support.rationals import Array
+from aoecheck.models.repeater.option_runs import OPTION
+from aoecheck.solvers.renewal.engine import Prospects
+from aoecheck.solvers.renewal.precision import FLOAT, Precision, largest, precision_of
+from aoecheck.solvers.renewal.sweeper import Sweeper
+from aoecheck.solvers.renewal.transient import Degenerate, Transient, too_rare
+from aoecheck.support.progress import progress
+from aoecheck.support.rationals import Array, Matrix
 
 _MOST_ROUNDS = 100
+_DISCOUNT = 0.9
+_WORTH_A_SWITCH = 16  # units of rounding
+# With two links the core is a few long strands, whose factors stay sparse.
+_MOST_FACTORED_OF_TWO_LINKS = 100_000
+_MOST_FACTORED = 1500
 
 
-class Degenerate(SolverError):
-    """The renewal structure does not hold: some state would never deliver."""
+class Improvement(NamedTuple):
+    layer: "TopLayer"
+    values: Array
+    would_rest: bool  # whether never delivering again looked better still
 
 
 class TopLayer:
-    """One option by position, with the factors that give totals until the next delivery."""
+    """One option by position, and the totals until the next delivery that follow from them.
 
-    def __init__(self, kernel: Kernel, options: Array) -> None:
-        if not kernel.deliver.width:
-            raise Degenerate("nothing is ever delivered")
-        self.kernel, self.options = kernel, options
-        positions = np.arange(kernel.positions)
-        self.picks = options.astype(np.intp) * kernel.positions + positions
-        self.moves = kernel.moves(options)
-        delivers = np.diff(kernel.deliver.indptr)[self.picks // kernel.shape[1]] > 0
-        self._backwards = self.moves.tocsc()
-        self.stuck = ~reached_in(self._backwards, np.flatnonzero(delivers))
+    The unknowns of its system are by memory and outlook: the expectation over the next pattern.
+    """
+
+    def __init__(self, sweeper: Sweeper, options: Array) -> None:
+        self.sweeper = sweeper
+        self.slot = sweeper.slot
+        self.options = options.astype(OPTION, copy=False)
+
+    def _taken_rows(self, matrix: Matrix) -> csr_array:
+        """Position -> the matrix's column, with the position's outlook."""
+        rows = matrix.floats[self.slot.choices(self.options)]
+        outlooks = len(self.slot.outlooks)
+        if outlooks == 1:
+            return rows
+        by_position = np.tile(self.slot.outlook, self.slot.kernel.shape[0])
+        columns = rows.indices * outlooks + np.repeat(by_position, np.diff(rows.indptr))
+        shape = (len(self.options), matrix.width * outlooks)
+        return csr_array((rows.data, columns, rows.indptr), shape=shape)
 
     @cached_property
-    def _factors(self) -> Any:
+    def _staying(self) -> csr_array:
+        return self._taken_rows(self.slot.stay)
+
+    @cached_property
+    def _delivering(self) -> csr_array:
+        return self._taken_rows(self.slot.deliver)
+
+    @cached_property
+    def _moves(self) -> csr_array:
+        return self.slot.foresight @ self._staying
+
+    @cached_property
+    def stuck(self) -> Array:
+        """By position: whether it never leads to a delivery."""
+        delivers = self.slot.delivers[self.slot.choices(self.options)]
+        exits = np.flatnonzero(self.slot.foresight @ delivers.astype(float))
+        able = reached_in(self._moves.tocsc(), exits)
+        if able.all():
+            return np.zeros_like(delivers)
+        return ~delivers & (self._staying @ able.astype(float) == 0)
+
+    @cached_property
+    def _system(self) -> Transient:
         if self.stuck.any():
             raise Degenerate("the policy can stop delivering for good")
-        try:
-            return splu(eye_array(self.kernel.positions, format="csc") - self._backwards)
-        except RuntimeError:
-            raise Degenerate("deliveries are too rare for floating point") from None
+        is_short = self.slot.kernel.scenario.links == 2
+        most_factored = _MOST_FACTORED_OF_TWO_LINKS if is_short else _MOST_FACTORED
+        return Transient(self._moves, len(self.slot.outlooks), most_factored)
+
+    def total(self, cost: Array) -> Array:
+        """By position: the expected sum of `cost` until a delivery, in floats."""
+        cost = cost.astype(float, copy=False)
+        return cost + self._staying @ self._system.totals(self.slot.foresight @ cost)
+
+    def visits(self, starts: Array) -> Array:
+        """By position: the expected slots that the mass `starts` spends there before a delivery."""
+        return starts + self._system.visits(starts @ self._staying) @ self.slot.foresight
+
+    def restart(self, resets: Array) -> Array:
+        """By position: the expectation of `resets` over its deliveries, in floats."""
+        ahead = resets.reshape(self.slot.deliver.width, -1) @ self.slot.outlooks.T
+        return self._delivering @ ahead.ravel()
+
+    def landings(self, mass: Array) -> Array:
+        """By reset and pattern: where the mass by position is delivered to in one slot."""
+        delivered = (mass @ self._delivering).reshape(self.slot.deliver.width, -1)
+        return (delivered @ self.slot.outlooks).ravel()
 
     @cached_property
     def rough_wait(self) -> Array:
-        return self.total(np.ones(self.kernel.positions))
-
-    def total(self, cost: Array, transposed: bool = False) -> Array:
-        """By position: the expected sum of `cost` until a delivery, in floats."""
-        result = self._factors.solve(cost.astype(float), "T" if transposed else "N")
-        if not (np.abs(result) < 1e100).all():
-            raise Degenerate("deliveries are too rare for floating point")
-        return result
-
-    def refined(self, values: Array, cost: Any) -> Array:
-        """`values`, moved towards `total(cost)` by a step whose residual has their precision."""
-        residual = cost + continuation(self.kernel, values).take(self.picks) - values
-        return values + self.total(residual)
-
-    def improved(self, values: Array, extra: Array) -> tuple["TopLayer", Array, bool]:
-        """Policy iteration from this layer and its values, with `extra` costs by option.
-
-        It never stops delivering. The flag says whether that would have looked better.
-        """
-        layer, would_rest = self, False
-        for _ in range(_MOST_ROUNDS):
-            worth = continuation(self.kernel, values) + extra
-            saving = worth.take(layer.picks) - worth.min(axis=0)
-            switches = saving > 16 * precision_of(values).unit * np.abs(values).max()
-            if not switches.any():
-                return layer, values, False
-            better = TopLayer(self.kernel, np.where(switches, worth.argmin(axis=0), layer.options))
-            if would_rest := bool(better.stuck.any()):
-                switches &= ~better.stuck
-                if not switches.any():
-                    break
-                better = TopLayer(self.kernel, np.where(switches, better.options, layer.options))
-            # Only the change is solved for. Solving afresh would bring new rounding errors, which
-            # slow visibility magnifies until they outweigh what the decisions are about.
-            layer, values = better, values - better.total(saving * switches)
-        return layer, values, would_rest
+        slots = self.total(np.ones(len(self.options)))
+        if slots.min() < 0.5:  # It is at least 1, unless rounding has swamped the system.
+            raise too_rare()
+        return slots
 
     def wait(self, precision: Precision = FLOAT) -> Array:
         """By position: the expected slots to the next delivery."""
         slots = precision.widened(self.rough_wait)
         for _ in range(1 if precision == FLOAT else 6):
-            slots = self.refined(slots, 1)
-        if not (slots > 0).all():
-            raise Degenerate("deliveries are too rare for floating point")
+            later = self.sweeper.follow(waiting(self.sweeper, slots), self.options)
+            slots = slots + self.total(1 + later - slots)
+        if slots.min() < 0.5:
+            raise too_rare()
         return slots
 
+    def improved(self, prospects: Prospects) -> Improvement:
+        """Policy iteration from this layer and its values. It never stops delivering."""
+        layer = self
+        values = prospects.values
+        would_rest = False
+        for _ in range(_MOST_ROUNDS):
+            found = self.sweeper.compare(prospects._replace(values=values), layer.options)
+            saving = found.own - found.least
+            switches = saving > _WORTH_A_SWITCH * precision_of(values).unit * largest(values)
+            if not switches.any():
+                return Improvement(layer, values, would_rest=False)
+            better = TopLayer(self.sweeper, np.where(switches, found.best, layer.options))
+            would_rest = bool(better.stuck.any())
+            if would_rest:
+                switches &= ~better.stuck
+                if not switches.any():
+                    break
+                better = TopLayer(self.sweeper, np.where(switches, found.best, layer.options))
+            # Only the change is solved for. Solving afresh would bring new rounding errors, which
+            # slow visibility magnifies until they outweigh what the decisions are about.
+            values = values - better.total(np.where(switches, saving, 0))
+            layer = better
+        return Improvement(layer, values, would_rest)
 
-def soonest(
-    kernel: Kernel, start: TopLayer | None = None, precision: Precision = FLOAT
-) -> tuple[TopLayer, Array]:
-    """The options that deliver soonest, and their wait."""
-    layer = start or TopLayer(kernel, _hasty_options(kernel))
-    layer = layer.improved(layer.wait(precision), barriers(kernel))[0]
-    return layer, layer.wait(precision)
+    def soonest(self, precision: Precision = FLOAT) -> "TopLayer":
+        """The options that deliver soonest, found from these."""
+        return self.improved(waiting(self.sweeper, self.wait(precision))).layer
 
 
-def _hasty_options(kernel: Kernel) -> Array:
-    """Greedy for a discounted chance of delivering, which delivers wherever that is above 0."""
-    at_once = restart(kernel, np.ones(kernel.deliver.width * kernel.shape[1])) - barriers(kernel)
-    chance = np.zeros(kernel.positions)
-    spare = 3 * kernel.scenario.links
-    for _ in range(kernel.positions + spare):
-        chance = 0.9 * (at_once + continuation(kernel, chance)).max(axis=0)
-        if (spare := spare - chance.all()) == 0:
+def waiting(sweeper: Sweeper, slots: Array) -> Prospects:
+    """Under these a choice is worth the `slots` that it leaves to wait, and a delivery none."""
+    return Prospects(slots, precision_of(slots).widened(np.zeros(sweeper.slot.resets)))
+
+
+def hasty_layer(sweeper: Sweeper) -> TopLayer:
+    """Greedy for a discounted chance of delivering, so it delivers wherever that is possible."""
+    slot = sweeper.slot
+    if not slot.resets:
+        raise Degenerate("nothing is ever delivered")
+    progress("Finding the quickest way to deliver")
+    options = slot.allowed.argmax(axis=0).ravel().astype(OPTION)
+    prospects = Prospects(np.zeros(len(options)), -np.ones(slot.resets))
+    spare_rounds = 3 * slot.kernel.scenario.links
+    for _ in range(len(options) + spare_rounds):
+        found = sweeper.compare(prospects, options)
+        prospects = prospects._replace(values=_DISCOUNT * found.least)
+        if found.least.all():
+            spare_rounds -= 1
+        if spare_rounds < 0:
             break
-    return (at_once + continuation(kernel, chance)).argmax(axis=0)
+    return TopLayer(sweeper, found.best)

@@ -18,7 +18,7 @@ from aoecheck.support.rationals import Array
 from aoecheck.verification.checker.claims import OBJECTIVE
 from aoecheck.verification.checker.verdicts import is_closed
 from aoecheck.verification.proofs.mixing import decimal_lottery
-from aoecheck.verification.proofs.proof import Achieved, Proof, Witness, between
+from aoecheck.verification.proofs.proof import Achieved, AnyWitness, Proof, between
 
 # The policy aims this far inside each budget, relative to its size, so that rounding cannot
 # undo the proof. A budget at the very edge of what can be done leaves room for none.
@@ -44,7 +44,7 @@ class Pricing(Protocol):
     def best(self, cost: Cost) -> Column:
         """A policy with the least average cost. Nothing is proved of it."""
 
-    def floor(self, cost: Cost) -> tuple[Any, Witness]:
+    def floor(self, cost: Cost) -> tuple[Any, AnyWitness]:
         """A proved lower bound on every policy's average."""
 
     def ceilings(self, policy: Any, costs: Mapping[str, Cost]) -> tuple[dict[str, Any], Achieved]:

@@ -30,7 +30,7 @@ from aoecheck.verification.proofs.general_proof import (
     on_every_row,
     prove_mdp,
 )
-from aoecheck.verification.proofs.proof import Proof, Witness, between
+from aoecheck.verification.proofs.proof import AnyWitness, Proof, Witness, between
 
 _MOST_DOUBLINGS = 6
 _WAIT_ACCURACY = 1e-10
@@ -73,9 +73,10 @@ def stuck_state(flat: Flat) -> str | None:
 
 
 def layered_witness(
-    flat: Flat, cost: Rationals, witness: Witness, side: Side, wait: Array | None = None
+    flat: Flat, cost: Rationals, found: AnyWitness, side: Side, wait: Array | None = None
 ) -> Witness:
     """The witness as the scenario checker reads it."""
+    witness = found.full()
     if side == "low":
         witness = on_every_row(flat.mdp, cost, witness)
     else:

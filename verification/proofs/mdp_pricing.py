@@ -16,7 +16,7 @@ from aoecheck.support.rationals import Array, Rationals
 from aoecheck.verification.proofs.budget_proof import Column
 from aoecheck.verification.proofs.general_proof import POLICY_ITERATION, policy_of, prove_mdp
 from aoecheck.verification.proofs.mixing import stationary_candidates
-from aoecheck.verification.proofs.proof import Achieved, Witness
+from aoecheck.verification.proofs.proof import Achieved, AnyWitness
 
 _EXACT_SECONDS = 3.0
 
@@ -43,7 +43,7 @@ class MdpPricing:
         policy = policy_of(self._parts, self._latest)
         return Column(policy, reward_averages(policy))
 
-    def floor(self, cost: Cost) -> tuple[Any, Witness]:
+    def floor(self, cost: Cost) -> tuple[Any, AnyWitness]:
         by_row = cost.by_row(self._parts.mdp, "low")
         return shifted_bound(self._parts, by_row, "low", self._latest)
 
@@ -67,7 +67,7 @@ class MdpPricing:
 
 def shifted_bound(
     parts: Components, cost: Rationals, side: Side, start: LeastAverage | None = None
-) -> tuple[Any, Witness]:
+) -> tuple[Any, AnyWitness]:
     """One exact bound on the least average, as tight near 0 as anywhere, with its witness."""
     offset = 2 * math.ceil(np.abs(cost.floats).max()) + 1
     proof = prove_mdp(parts, cost + offset, 1e-9, seconds=_EXACT_SECONDS, start=start)

@@ -4,10 +4,12 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from fractions import Fraction
+from functools import cached_property
 from typing import Any
 
 from aoecheck.models.budgets import Budget
 from aoecheck.models.objectives import AOE, Objective
+from aoecheck.models.repeater.usage import Usage
 from aoecheck.support.display import bounds_text, number_text
 from aoecheck.support.errors import SolverError
 from aoecheck.support.rationals import Array
@@ -46,13 +48,46 @@ class Witness:
     slope: Array | None = None
     first_aoe: int = 0
 
+    def full(self) -> "Witness":
+        return self
+
+
+@dataclass(frozen=True, eq=False)
+class ShortWitness:
+    """Only the values that determine the rest of a scenario's bias, by a sweep down from the top.
+
+    The arrays hold floats, long doubles or software floats, whichever the proof needed.
+    """
+
+    top: int  # the AoE of the top layer
+    gain: float  # the bound that it proves
+    top_bias: Array  # by position
+    resets: Array  # [reset, pattern]: the bias where a delivery leads
+    slope: Array | None  # by position: with no cap, what the bias gains per slot beyond the top
+    expand: Callable[[], Array] = field(repr=False)  # gives `bias`
+
+    @cached_property
+    def bias(self) -> Array:
+        """[layer, position]: every value, if that fits in memory."""
+        return self.expand()
+
+    @property
+    def first_aoe(self) -> int:
+        return self.top + 1 - len(self.bias)
+
+    def full(self) -> Witness:
+        return Witness(self.bias, None, self.slope, self.first_aoe)
+
+
+AnyWitness = Witness | ShortWitness
+
 
 @dataclass(frozen=True)
 class Achieved:
     """A policy, drawn at the start with the chance `weight`, and a witness for each cost."""
 
     policy: Any
-    costs: Mapping[str, Witness]
+    costs: Mapping[str, AnyWitness]
     weight: Fraction = Fraction(1)
 
 
@@ -72,9 +107,10 @@ class Proof:
     upper: float
     policy: Any  # a `Policy` of the prover's own kind; None if the budgets conflict
     top: int = 0  # for a repeater, the AoE at which the counter was stopped
-    below: Witness | None = None  # that no policy does better; None for an infinite cost
-    above: Witness | None = None  # that `policy` does as well
+    below: AnyWitness | None = None  # that no policy does better; None for an infinite cost
+    above: AnyWitness | None = None  # that `policy` does as well
     occupation: Callable[[], Array] = _no_occupation  # gives [layer, position], up to `top`
+    summary: Callable[[], Usage] | None = None  # gives `usage` without the occupation
     reason: str | None = None  # why the cost is infinite
     exact: Fraction | None = None
     solver: str = "renewal"  # what found the witnesses
@@ -108,6 +144,12 @@ class Proof:
             return self.mixture
         costs = {} if self.above is None else {OBJECTIVE: self.above}
         return [Achieved(self.policy, costs)]
+
+    def usage(self) -> Usage:
+        """For a scenario: where its policy spends the slots. Unlike the occupation, it scales."""
+        if self.summary is not None:
+            return self.summary()
+        return Usage.from_occupation(self.policy, self.occupation(), self.top)
 
     def is_closed(self, tolerance: float) -> bool:
         return all(is_closed(start.lower, start.upper, tolerance) for start in self.by_start)

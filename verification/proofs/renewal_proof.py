@@ -1,193 +1,188 @@
-"""A scenario's proof by the renewal solver, which is the fast way."""
+"""A scenario's proofs by the renewal solver, which is the fast way."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
+from aoecheck.models.objectives import Cost
+from aoecheck.models.policy import Lottery
 from aoecheck.models.repeater.kernel import Kernel
+from aoecheck.models.repeater.option_runs import Runs
 from aoecheck.models.repeater.policy_table import PolicyTable
-from aoecheck.models.repeater.size import estimate, least_top
+from aoecheck.models.repeater.size import estimate
 from aoecheck.solvers.renewal.newton import Renewal
-from aoecheck.solvers.renewal.precision import FLOAT, Precision, ladder, precision_of, wide_context
-from aoecheck.solvers.renewal.top_layer import Degenerate, TopLayer, soonest
-from aoecheck.support.decimals import round_down, round_up
-from aoecheck.support.progress import progress
-from aoecheck.support.rationals import Array
-from aoecheck.verification.checker.verdicts import is_closed
-from aoecheck.verification.proofs.proof import Proof, Witness, between
-from aoecheck.verification.proofs.rounding import residual_range, slopes
+from aoecheck.solvers.renewal.optimiser import Effort, Optimiser
+from aoecheck.solvers.renewal.precision import FLOAT, Precision, ladder, wide_context
+from aoecheck.solvers.renewal.slot import Charges, Slot
+from aoecheck.solvers.renewal.sweeper import Sweeper
+from aoecheck.solvers.renewal.top_layer import TopLayer
+from aoecheck.solvers.renewal.transient import Degenerate
+from aoecheck.support.errors import InputError
+from aoecheck.support.limits import allowed_bytes, require_memory
+from aoecheck.verification.proofs.proof import Proof
+from aoecheck.verification.proofs.renewal_bounds import policy_proof, sandwich
 
-_FIRST_TOP = 32
-_ROUGH = 1e-3
-_CHEAP_TOP = 256  # Above it, digits beyond the tolerance are not worth the time.
-_LAST_TOP = 2**17
-_COARSEST_ROUNDING = 3.3e-8  # Of the wait, in slots. Beyond it, the gain moves by whole slots.
-
-
-def _accuracy(tolerance: float) -> float:
-    """A few more digits than were asked for cost next to nothing."""
-    return min(tolerance / 100, 1e-10)
-
-
-def _least_precision(wait: Array) -> Precision:
-    enough = (p for p in ladder() if p.unit * wait.max() <= _COARSEST_ROUNDING)
-    return next(enough, ladder()[-1])
+_MOST_SWEPT_STATES = 1e12  # about an hour for each solve
+_MOST_LOTTERIES = 32  # different ones, in one memory
+_BYTES_PER_LAYER = 400
+_BYTES_PER_VALUE = 8
+_WORKING_COPIES = 5  # of the worth of all choices, in the array engine
+_LEAST_ROUNDING = 2.0**-30  # Per slot of the wait: bounds further apart have another cause.
 
 
 class RenewalProver:
-    """Proves the optimum of one kernel, with any cap or none. Raises `Degenerate` if it cannot."""
+    """Proves things about one kernel, for any cost. Each optimum starts from the one before.
+
+    Its methods raise `Degenerate` where the solver's structure does not hold.
+    """
 
     def __init__(self, kernel: Kernel, tolerance: float) -> None:
-        self._kernel, self._tolerance, self._accuracy = kernel, tolerance, _accuracy(tolerance)
-        self._size = estimate(kernel.scenario)
-        self._soonest, self._wait = soonest(kernel)
-        self._latest: Renewal | None = None
+        self._kernel = kernel
+        self._tolerance = tolerance
+        self._accuracy = min(tolerance / 100, 1e-10)  # A few more digits cost next to nothing.
+        self._charges: Charges | None = None
 
-    def _optimised(
-        self,
-        top: int,
-        wait: Array | None,
-        precision: Precision,
-        accuracy: float,
-        keep_top: bool = False,
-    ) -> Renewal:
-        progress(
-            f"Solving with the AoE up to {top:,}" + ", with more digits" * (precision != FLOAT)
-        )
-        known = self._latest
-        options = known.options if known else np.empty((0, self._kernel.positions))
-        layer = known.layer if known and not keep_top else self._soonest
-        solver = Renewal(layer, top, options, wait)
-        if known and (wait is not None or known.gain < top):
-            solver.start_from(known)
-        solver.widen(precision, wait)
-        solver.optimise(accuracy, keep_top)
-        self._latest = solver
+    @cached_property
+    def _sweeper(self) -> Sweeper:
+        estimate(self._kernel.scenario).require_renewal()
+        return Sweeper(Slot.of(self._kernel))
+
+    @cached_property
+    def _optimiser(self) -> Optimiser:
+        return Optimiser(self._sweeper)
+
+    def _charges_for(self, cost: Cost) -> Charges:
+        if self._charges is None or self._charges.cost != cost:
+            self._charges = Charges(self._sweeper.slot, cost)
+        return self._charges
+
+    def optimum(
+        self, cost: Cost, cap: int | None, brief: bool = False, deadline: float = math.inf
+    ) -> Proof:
+        """Bounds on the least average cost, with the AoE stopped at `cap` or with no cap.
+
+        Where the cost rises for ever, the top is raised until the bounds close. They are left apart
+        if that would pass the `deadline`, by `time.monotonic`, or if `brief` and it is not cheap.
+        """
+        with wide_context():
+            if cap is None and cost.slope:
+                return self._with_tail(cost, Effort(self._tolerance, brief, deadline))
+            top = (cap or cost.steady_aoe) if cost.needs_aoe else 1
+            return self._up_to(top, cost)
+
+    def _up_to(self, top: int, cost: Cost) -> Proof:
+        self._require_room(top)
+        charges = self._charges_for(cost)
+        for precision in self._precisions(FLOAT, top):
+            solver = self._optimiser.at_top(charges, top, precision, self._accuracy)
+            proof = sandwich(
+                solver, self._idling(charges, top, precision) if solver.rests else solver
+            )
+            if proof.is_closed(self._tolerance) or solver.would_rest:
+                break
+        return proof
+
+    def _with_tail(self, cost: Cost, effort: Effort) -> Proof:
+        _require_rising(cost)
+        charges = self._charges_for(cost)
+        precision: Precision | None = self._optimiser.least_precision()
+        while precision is not None:
+            found = self._optimiser.with_tail(charges, precision, effort)
+            proof = sandwich(found.relaxed, found.actual)
+            if proof.is_closed(self._tolerance) or not found.has_met:
+                break
+            precision = next(iter(list(self._precisions(precision, proof.top))[1:]), None)
+        return proof
+
+    def value_of(
+        self, policy: PolicyTable, cost: Cost, top: int, has_tail: bool, scale: float = 0.0
+    ) -> Proof:
+        """Bounds on one policy's average cost, with the AoE stopped at `top`; if it `has_tail`,
+        with no cap. They stay apart if the policy has several recurrent classes.
+
+        For an average near 0, such as a budget's excess, the tolerance is relative to `scale`.
+        """
+        self._require_room(top)
+        sweeper, runs = self._deterministic(policy, top)
+        charges = Charges(sweeper.slot, cost) if policy.lotteries else self._charges_for(cost)
+        has_tail = has_tail and cost.slope != 0
+        if has_tail:
+            _require_rising(cost)
+        sweeper.expect(runs.layers // 4)
+        layer = TopLayer(sweeper, runs.highest)
+        is_idle = not runs.highest.any() and not runs.settled and not has_tail
+        solver = None
+        with wide_context():
+            for precision in self._precisions(FLOAT, top):
+                if is_idle and charges.of_idling(top) is not None:
+                    solver = self._idling(charges, top, precision)
+                else:
+                    wait = layer.wait(precision) if has_tail else None
+                    solver = self._evaluated(
+                        Renewal(charges, top, layer, runs, precision, wait), solver, scale
+                    )
+                proof = policy_proof(solver)
+                width = proof.upper - proof.lower
+                if proof.is_closed(self._tolerance) or width <= self._tolerance * scale:
+                    break
+                if not solver.rests and width > _LEAST_ROUNDING * solver.swept.size:
+                    break
+        return replace(proof, policy=policy)
+
+    def _evaluated(self, solver: Renewal, earlier: Renewal | None, scale: float) -> Renewal:
+        solver.scale = scale
+        if earlier is not None:
+            solver.start_from(earlier)
+        solver.evaluate(self._accuracy)
         return solver
 
-    def capped(self, cap: int) -> Proof:
-        precision = FLOAT
-        with wide_context():
-            while True:
-                proof = _proof(self._optimised(cap, None, precision, self._accuracy), optimal=True)
-                if not (finer := _finer(precision, proof, self._tolerance)):
-                    return proof
-                precision = finer
+    def _idling(self, charges: Charges, top: int, precision: Precision) -> Renewal:
+        waits = TopLayer(self._sweeper, np.zeros(self._kernel.positions, dtype=int))
+        solver = Renewal(charges, top, waits, Runs.constant(waits.options), precision)
+        solver.evaluate_idling()
+        return solver
 
-    def uncapped(self, brief: bool = False) -> Proof:
-        """Raise the top until the stopped counter's optimum meets a policy's true value. If
-        `brief`, spend little on it, and leave the bounds apart where more would be needed."""
-        wait, enough = self._wait, self._tolerance / (2 if brief else 2000)
-        precision, accuracy = _least_precision(wait), enough / 20
-        top, previous = self._first_top(enough), math.inf
-        with wide_context():
-            while True:
-                if precision_of(wait) != precision:
-                    self._soonest, wait = soonest(self._kernel, self._soonest, precision)
-                noise = 8 * precision.unit * float(wait.max())
-                relaxed = self._optimised(top, wait, precision, accuracy)
-                actual = self._with_true_value(relaxed, accuracy)
-                if _gap(relaxed, actual) > max(enough, noise):
-                    # At the top, the stopped counter hardly minds a delay. A policy must.
-                    hasty = self._optimised(top, wait, precision, accuracy, keep_top=True)
-                    actual = min(actual, hasty, key=lambda solver: solver.gain)
-                gap, effort = _gap(relaxed, actual), top * precision.cost
-                needed = self._tolerance / 4 if effort > _CHEAP_TOP else enough
-                met = gap <= max(needed, noise) and not relaxed.would_rest
-                growth = 2 if gap < previous / 2 else 4
-                if not met and self._has_room(growth * effort, brief):
-                    top, previous = growth * top, gap
-                    continue
-                proof = _sandwich(relaxed, actual)
-                if not met or not (finer := _finer(precision, proof, self._tolerance)):
-                    return proof
-                precision = finer
+    def _deterministic(self, policy: PolicyTable, top: int) -> tuple[Sweeper, Runs]:
+        """The policy up to `top`, with each of its lotteries as an option of its own."""
+        own_options = len(self._kernel.actions)
+        options: dict[tuple[int, Lottery], int] = {}
+        counts: dict[int, int] = {}
+        numbers = {}
+        for (layer, memory, pattern), lottery in policy.lotteries.items():
+            if (memory, lottery) not in options:
+                options[memory, lottery] = own_options + counts.get(memory, 0)
+                counts[memory] = counts.get(memory, 0) + 1
+            numbers[layer, memory, pattern] = options[memory, lottery]
+        if max(counts.values(), default=0) > _MOST_LOTTERIES:
+            raise Degenerate("the policy draws too many different lotteries")
+        first = self._kernel.lowest_aoe(top)
+        runs = policy.with_lotteries(numbers).window(first - policy.first_aoe, top - first + 1)
+        if not options:
+            return self._sweeper, runs
+        return Sweeper(Slot.with_lotteries(self._kernel, options)), runs
 
-    def _has_room(self, top: int, brief: bool = False) -> bool:
-        return top <= (2 * _CHEAP_TOP if brief else _LAST_TOP) and self._size.fits_layers(3 * top)
+    def _precisions(self, lowest: Precision, top: int) -> Iterator[Precision]:
+        """`lowest`, then the finer ones that fit in time and memory."""
+        yield lowest
+        one_layer = self._kernel.allowed.size * _BYTES_PER_VALUE * _WORKING_COPIES
+        for precision in ladder(lowest)[1:]:
+            has_time = top * self._kernel.positions <= precision.most_states
+            if has_time and one_layer * precision.cost <= allowed_bytes():
+                yield precision
 
-    def _first_top(self, enough: float) -> int:
-        """Where the policy stops changing, or else where too little time is spent to matter."""
-        low = least_top(self._kernel.scenario.replace(max_age=None)) + 1
-        if _least_precision(self._wait) != FLOAT:
-            return max(low, _FIRST_TOP)
-        rough = self._optimised(low + _FIRST_TOP // 2, self._wait, FLOAT, _ROUGH, keep_top=True)
-        steady = 1.02 * rough.slots_until_steady() + 2
-        top = rough.top + int(min(steady, -math.log(enough) * self._wait.max(), 16 * rough.top))
-        return top if self._has_room(top) else rough.top
-
-    def _with_true_value(self, relaxed: Renewal, accuracy: float) -> Renewal:
-        """The policy charged for its own wait: the same solution if that wait is the least."""
-        wait = relaxed.layer.wait(relaxed.precision)
-        if np.abs(wait - relaxed.wait).max() <= accuracy * relaxed.gain:
-            return relaxed
-        actual = Renewal(relaxed.layer, relaxed.top, relaxed.options, wait)
-        actual.start_from(relaxed)
-        actual.widen(relaxed.precision, wait)
-        actual.evaluate(accuracy)
-        return actual
+    def _require_room(self, top: int) -> None:
+        states = top * self._kernel.positions
+        remedy = "Lower max_age, or remove the cap with `max_age=None`"
+        if self._kernel.scenario.max_age != top:
+            remedy = f"Let the policy and the budgets be steady well before the AoE {top:,}"
+        require_memory(top * _BYTES_PER_LAYER, states, remedy)
+        if states > _MOST_SWEPT_STATES:
+            raise InputError(f"Too large: {states:,} states would take many hours. {remedy}.")
 
 
-def _finer(precision: Precision, proof: Proof, tolerance: float) -> Precision | None:
-    """The next precision, if the bounds need it and it fits."""
-    if is_closed(proof.lower, proof.upper, tolerance):
-        return None
-    size = estimate(proof.policy.kernel.scenario)
-    return next((p for p in ladder(precision)[1:] if size.fits_layers(proof.top * p.cost)), None)
-
-
-def _gap(relaxed: Renewal, actual: Renewal) -> float:
-    return float(actual.gain / relaxed.gain - 1)
-
-
-def _sandwich(relaxed: Renewal, actual: Renewal) -> Proof:
-    """The stopped counter's optimum from below, and its policy's true value from above."""
-    below = _proof(relaxed, optimal=True)
-    if actual is relaxed:
-        return below
-    above = _proof(actual, optimal=False)
-    value = between(actual.gain, below.lower, above.upper)
-    return replace(above, value=value, lower=below.lower, below=below.below)
-
-
-def prove_by_renewal(policy: PolicyTable, top: int, capped: bool, tolerance: float) -> Proof:
-    """Bounds on one deterministic policy. They stay apart if it has several recurrent classes."""
-    kernel, accuracy = policy.kernel, _accuracy(tolerance)
-    table = policy.options.reshape(len(policy.options), -1)
-    layer = TopLayer(kernel, table[policy.layer(top)])
-    ages = range(kernel.lowest_aoe(top), min(top, policy.last_aoe))
-    options = table[[policy.layer(aoe) for aoe in ages]]
-    solver = Renewal(layer, top, options, None if capped else layer.wait())
-    solver.evaluate(accuracy)
-    proof = _proof(solver, optimal=False)
-    rounding_is_the_cause = is_closed(proof.lower, proof.upper, 2.0**-30 * layer.rough_wait.max())
-    with wide_context():
-        while rounding_is_the_cause and (finer := _finer(solver.precision, proof, tolerance)):
-            solver.widen(finer, None if capped else layer.wait(finer))
-            solver.evaluate(accuracy)
-            proof = _proof(solver, optimal=False)
-    return replace(proof, policy=policy)
-
-
-def _proof(solver: Renewal, optimal: bool) -> Proof:
-    kernel, bias, options = solver.kernel, solver.bias.copy(), solver.options.copy()
-    if not np.isfinite(bias.astype(float, copy=False)).all():
-        raise Degenerate("the values overflow")
-    low_slope = high_slope = None
-    if solver.wait is not None:
-        low_slope, high_slope = slopes(kernel, solver.wait, options[-1], optimal)
-    tail = (0 if low_slope is None else low_slope, 0 if high_slope is None else high_slope)
-    least, most = residual_range(kernel, solver.top, bias, options, tail, optimal)
-    unbounded = solver.wait is not None and high_slope is None
-    lower, upper = round_down(least), math.inf if unbounded else round_up(most)
-    return Proof(
-        between(solver.gain, lower, upper),
-        lower,
-        upper,
-        PolicyTable(kernel, options.reshape(-1, *kernel.shape), solver.first),
-        solver.top,
-        below=Witness(bias, None, low_slope, solver.first),
-        above=None if unbounded else Witness(bias, None, high_slope, solver.first),
-        occupation=solver.occupation,
-    )
+def _require_rising(cost: Cost) -> None:
+    if cost.slope < 0:
+        raise Degenerate("the cost falls for ever with the AoE")

@@ -1,82 +1,131 @@
-"""Rigorous bounds from a bias that was computed in floating point.
+"""Rigorous bounds from a renewal solution that was computed in floating point.
 
 For any bias h, the long-run average lies between the least and the greatest value of
 cost + P h - h. Each such residual is a sum of products in which no term passes through more
-than `operations` roundings, so it is off by at most about operations * unit * (the sum of the
-terms' sizes): Higham, Accuracy and Stability of Numerical Algorithms, section 3.1.
+than k roundings, so it is off by at most about k * unit * (the sum of the terms' sizes): Higham,
+Accuracy and Stability of Numerical Algorithms, section 3.1. That holds in any order of summation.
+
+Below the top, the last sweep made every residual equal to the gain, but for that rounding, the
+tie-break, and the resets: it took one set of values for them, and arrived at another.
 """
 
-from typing import Any
+import math
+from dataclasses import dataclass
 
 import numpy as np
 from gmpy2 import mpq
 
-from aoecheck.models.repeater.kernel import Kernel
-from aoecheck.solvers.renewal.layer_step import barriers, continuation, restart
-from aoecheck.solvers.renewal.precision import WIDE, precision_of, wide_context
+from aoecheck.models.objectives import MARGIN
+from aoecheck.solvers.renewal.engine import Prospects
+from aoecheck.solvers.renewal.newton import Renewal
+from aoecheck.solvers.renewal.precision import (
+    WIDE,
+    Number,
+    Precision,
+    ladder,
+    largest,
+    precision_of,
+    wide_context,
+)
+from aoecheck.solvers.renewal.slot import Slot
+from aoecheck.solvers.renewal.top_layer import TopLayer, waiting
+from aoecheck.solvers.renewal.transient import too_rare
 from aoecheck.support.rationals import Array, rational
 
 # Beyond this, the allowance on the wait would take a visible part of the tolerance.
-_COARSE_ALLOWANCE = 1e-10
-_LAYERS_AT_ONCE = 12  # More would cost more in fresh memory than they save in calls.
-_VALUES_AT_ONCE = 400_000
+_COARSE_ALLOWANCE = 1e-9
+_UNDERFLOW = mpq(1, 2**1000)  # more than all the products that are too small for a float can lose
 
 
-def _allowance(kernel: Kernel, values: Array, size: Any) -> Any:
+@dataclass(frozen=True, eq=False)
+class Enclosure:
+    """Exact ends for the residuals, and with no cap the slope with which each end holds."""
+
+    least: Number
+    most: Number  # infinite if no slope was found
+    spare: Number  # how far inside both ends the residuals are sure to stay
+    low_slope: Array | None
+    high_slope: Array | None
+
+
+def enclose(solver: Renewal, optimal: bool) -> Enclosure:
+    """The upper end is over the solver's policy. So is the lower end, unless the last sweep was
+    `optimal`; then it is over every action."""
+    low_slope = high_slope = None
+    if solver.wait is not None:
+        low_slope, high_slope = slopes(solver.layer, solver.wait, solver.charges.slope, optimal)
+    allowance = _residual_allowance(solver, low_slope if high_slope is None else high_slope)
+
+    least = rational(_top_residuals(solver, low_slope, optimal).min())
+    most = rational(_top_residuals(solver, high_slope, optimal=False).max())
+    if solver.runs.layers > 1:
+        # A slot delivers with a chance from 0 to 1, and meets that much of the mismatch.
+        mismatch = solver.swept.resets - solver.resets
+        gain = rational(solver.gain)
+        tie_break = mpq(solver.tie_break) * len(solver.slot.allowed)
+        least = min(least, gain + rational(mismatch.min(initial=0)) - tie_break)
+        most = max(most, gain + rational(mismatch.max(initial=0)))
+    is_unbounded = solver.wait is not None and high_slope is None
+    most = math.inf if is_unbounded else most + allowance
+    return Enclosure(least - allowance, most, allowance / 2, low_slope, high_slope)
+
+
+def _top_residuals(solver: Renewal, slope: Array | None, optimal: bool) -> Array:
+    """By position: the residual of its option, or if `optimal` the least of all."""
+    above = solver.top_bias if slope is None else solver.top_bias + slope
+    prospects = Prospects(above, solver.swept.resets, solver.prospects.by_choice)
+    sweeper = solver.layer.sweeper
+    options = solver.layer.options
+    worth = (
+        sweeper.compare(prospects, options).least if optimal else sweeper.follow(prospects, options)
+    )
+    return worth + (solver.charges.by_layer(solver.top, solver.precision)[-1] - solver.top_bias)
+
+
+def _residual_allowance(solver: Renewal, slope: Array | None) -> Number:
+    by_choice = solver.prospects.by_choice
+    costs = largest(solver.charges.by_layer(solver.top, solver.precision))
+    costs += 0.0 if by_choice is None else largest(by_choice)
+    values = np.max([solver.swept.size, largest(solver.resets), largest(solver.swept.resets)])
+    size = 2 * values + costs + abs(float(solver.gain)) + (0.0 if slope is None else largest(slope))
+    if not math.isfinite(size):
+        raise too_rare()
+    if size == 0:
+        return mpq(0)
+    weights = solver.charges.cost.weights.items()
+    irrational = sum(abs(mpq(weight)) for objective, weight in weights if objective.is_irrational)
+    return _allowance(solver.slot, solver.precision, size) + irrational * MARGIN + _UNDERFLOW
+
+
+def _allowance(slot: Slot, precision: Precision, size: float) -> Number:
     """Twice the textbook bound, which covers its second-order terms and its own rounding."""
-    outcomes = np.diff(kernel.stay.indptr) + np.diff(kernel.deliver.indptr)
-    operations = kernel.shape[1] + int(outcomes.max()) + 8
-    return 2 * operations * mpq(precision_of(values).unit) * rational(size)
+    return 2 * slot.roundings * mpq(precision.unit) * mpq(size)
 
 
-def slopes(
-    kernel: Kernel, wait: Array, options: Array, optimal: bool
-) -> tuple[Array, Array | None]:
-    """Two multiples of `wait`. The first has w <= 1 + N w for `options`, or if `optimal` for
-    every action. The second has w >= 1 + N w for `options`; None if `wait` is far from that."""
-    longest, precise = np.abs(wait).max(), wait
+def slopes(layer: TopLayer, wait: Array, rise: Number, optimal: bool) -> tuple[Array, Array | None]:
+    """Two multiples of `wait`, for a cost that gains `rise` with each slot of AoE.
+
+    The first has w <= rise + N w for the layer's options, or if `optimal` for every action. The
+    second has w >= rise + N w for the layer's options; it is None if `wait` is far from that.
+    """
+    precision = precision_of(wait)
+    longest = largest(wait)
+    finer = (each for each in ladder(precision) if _is_fine(layer.slot, each, longest))
+    checked_in = next(finer, WIDE)
     with wide_context():
-        if _allowance(kernel, wait, longest) > _COARSE_ALLOWANCE:
-            precise = WIDE.widened(wait)
-        progress = precise - continuation(kernel, precise)
+        precise = checked_in.widened(wait)
+        found = layer.sweeper.compare(waiting(layer.sweeper, precise), layer.options)
         # The second term covers the rounding of the multiples themselves.
-        slack = _allowance(kernel, precise, 2 * longest)
-        slack += 4 * mpq(precision_of(wait).unit) * rational(longest + 1)
-        taken = progress[options, np.arange(len(options))]
-        most = rational((progress - barriers(kernel) if optimal else taken).max()) + slack
-        least = rational(taken.min()) - slack
-        number = precision_of(wait).number
-        most = max(most, mpq(1))
-        return wait / number(most), wait / number(min(least, mpq(1))) if least > 0.5 else None
+        slack = _allowance(layer.slot, checked_in, 2 * longest)
+        slack += 4 * mpq(precision.unit) * mpq(longest + 1)
+        # What a slot takes off the wait would be exactly 1 for the best options.
+        most = rational((precise - (found.least if optimal else found.own)).max()) + slack
+        least = rational((precise - found.own).min()) - slack
+        lower = wait * precision.number(rise / max(most, 1))
+        if least <= 0.5:
+            return lower, None
+        return lower, wait * precision.number(rise / min(least, 1))
 
 
-def residual_range(
-    kernel: Kernel, top: int, bias: Array, options: Array, tail: tuple[Any, Any], optimal: bool
-) -> tuple[Any, Any]:
-    """Exact rationals that enclose the residuals. The upper end is over `options`; the lower end
-    too, unless `optimal` asks for it over every action. `tail` holds each end's slope, or 0."""
-    first, (memories, patterns) = kernel.lowest_aoe(top), kernel.shape
-    by_memory = bias.reshape(len(bias), memories, patterns)
-    resets = by_memory[np.minimum(kernel.reset_aoe, top) - first, kernel.reset_memory]
-    extra = (restart(kernel, resets) + barriers(kernel))[..., None]
-
-    def residuals(layers: range, following: Array) -> tuple[Any, Any]:
-        """Several layers at once, as [option, position, layer]."""
-        part = slice(layers.start, layers.stop)
-        ahead = kernel.sky.ahead(following.reshape(-1, patterns)).reshape(len(layers), -1)
-        worth = kernel.stay @ ahead.T.reshape(memories, -1)
-        worth = worth.reshape(-1, kernel.positions, len(layers))
-        worth += extra
-        own = np.subtract(first + np.array(layers), bias[part].T, order="C")
-        chosen = options[part].T.astype(np.intp, order="C")
-        taken = worth.take(chosen * own.size + np.arange(own.size).reshape(own.shape)) + own
-        return (worth.min(axis=0) + own if optimal else taken).min(), taken.max()
-
-    last, step = len(bias) - 1, max(1, min(_LAYERS_AT_ONCE, _VALUES_AT_ONCE // extra.size))
-    chunks = (range(start, min(start + step, last)) for start in range(0, last, step))
-    ends = [residuals(chunk, bias[chunk.start + 1 : chunk.stop + 1]) for chunk in chunks]
-    low_end, high_end = (residuals(range(last, last + 1), bias[-1] + slope) for slope in tail)
-    lows, highs = np.array([*ends, (low_end[0], high_end[1])]).T
-    size = 2 * max(bias.max(), -bias.min()) + top + max(np.abs(slope).max() for slope in tail)
-    allowance = _allowance(kernel, bias, size)
-    return rational(lows.min()) - allowance, rational(highs.max()) + allowance
+def _is_fine(slot: Slot, precision: Precision, longest: float) -> bool:
+    return _allowance(slot, precision, longest) <= _COARSE_ALLOWANCE

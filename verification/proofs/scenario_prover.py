@@ -7,20 +7,19 @@ from dataclasses import replace
 from functools import cached_property, partial
 
 import numpy as np
-from scipy.sparse import csr_array
 
 from aoecheck.models.budgets import Budget, require_for_scenario
-from aoecheck.models.mdp.graph import closed_classes
 from aoecheck.models.mdp.mdp_policy import MdpPolicy
 from aoecheck.models.objectives import AOE, Objective
 from aoecheck.models.problem import Problem
 from aoecheck.models.repeater.baselines import Baseline
+from aoecheck.models.repeater.census import take_census
 from aoecheck.models.repeater.flat import Flat, flatten
 from aoecheck.models.repeater.policy_table import PolicyTable
 from aoecheck.models.repeater.reach import can_deliver, reachable
 from aoecheck.models.repeater.scaled_down import scaled_down
 from aoecheck.models.repeater.size import estimate, least_top
-from aoecheck.solvers.renewal.top_layer import Degenerate
+from aoecheck.solvers.renewal.transient import Degenerate
 from aoecheck.support.errors import AoecheckError, InputError
 from aoecheck.support.rationals import Array
 from aoecheck.verification.metrics import Metrics, measure
@@ -29,7 +28,7 @@ from aoecheck.verification.proofs.certificate import certificate_text
 from aoecheck.verification.proofs.general_proof import POLICY_ITERATION
 from aoecheck.verification.proofs.proof import Proof
 from aoecheck.verification.proofs.prover import RepeaterProver
-from aoecheck.verification.proofs.renewal_proof import RenewalProver, prove_by_renewal
+from aoecheck.verification.proofs.renewal_proof import RenewalProver
 from aoecheck.verification.proofs.scenario_encoder import ScenarioEncoder
 
 # The flat MDP is a second try after the renewal solver only while it is this small.
@@ -55,6 +54,7 @@ class ScenarioProver(RepeaterProver):
     @cached_property
     def hopeless(self) -> str | None:
         """Why deliveries end for good under every policy, if they can."""
+        estimate(self.scenario).require_renewal()
         hopeless = np.flatnonzero(~can_deliver(self.kernel)[0])
         if not len(hopeless):
             return None
@@ -69,10 +69,15 @@ class ScenarioProver(RepeaterProver):
 
     @cached_property
     def _renewal(self) -> RenewalProver:
-        several_skies = closed_classes(csr_array(self.kernel.sky.floats)).max() > 0
+        return RenewalProver(self.kernel, self.tolerance)
+
+    @property
+    def optimising_renewal(self) -> RenewalProver:
+        """Raises `Degenerate` unless the renewal solver can find this scenario's optima."""
+        several_skies = self.kernel.sky.closed_class.max() > 0
         if self.preferences.solver == POLICY_ITERATION or self.hopeless or several_skies:
             raise Degenerate("the gain can depend on the state")
-        return RenewalProver(self.kernel, self.tolerance)
+        return self._renewal
 
     def _suffices(self, proof: Proof) -> bool:
         if proof.is_closed(max(self.tolerance, _FLOAT_LIMIT)):
@@ -82,27 +87,23 @@ class ScenarioProver(RepeaterProver):
     def optimum(self, objective: Objective = AOE, budgets: Sequence[Budget] = ()) -> Proof:
         if budgets:
             return self._under_budgets(objective, budgets)
-        if not objective.needs_aoe:
-            return flat_proof.optimum_proof(self.kernel, objective, 1, False, self.tolerance)
-        cap = self.scenario.max_age
-        if cap is None:
+        top = self.scenario.max_age if objective.needs_aoe else 1
+        if top is None:
             return self.uncapped_optimum()
-        estimate(self.scenario).require_layers(cap)
         with suppress(Degenerate):
-            proof = self._renewal.capped(cap)
+            proof = self.optimising_renewal.optimum(objective.cost, top)
             if self._suffices(proof):
-                return proof
-        return flat_proof.optimum_proof(self.kernel, objective, cap, False, self.tolerance)
+                return replace(proof, objective=objective)
+        return flat_proof.optimum_proof(self.kernel, objective, top, False, self.tolerance)
 
     def uncapped_optimum(self, brief: bool = False) -> Proof:
         top = self._uncapped_top
-        estimate(self.scenario).require_layers(top)
         if self.hopeless:
             policy = PolicyTable.from_baseline(self.kernel, Baseline("wur"))
             occupation = partial(_uncapped_occupation, policy, top, self.tolerance)
             return flat_proof.endless(policy, top, occupation, self.hopeless)
         with suppress(Degenerate):
-            return self._renewal.uncapped(brief)
+            return self.optimising_renewal.optimum(AOE.cost, None, brief)
         return flat_proof.optimum_proof(self.kernel, AOE, top + 1, True, self.tolerance)
 
     def _under_budgets(self, objective: Objective, budgets: Sequence[Budget]) -> Proof:
@@ -141,7 +142,7 @@ class ScenarioProver(RepeaterProver):
     def value_of(self, policy: PolicyTable, objective: Objective = AOE) -> Proof:
         if not objective.needs_aoe:
             steady = policy.shortened()
-            top = steady.last_aoe if len(steady.options) > 1 else 1
+            top = steady.last_aoe if steady.runs.layers > 1 else 1
         else:
             top = self.scenario.max_age or max(policy.last_aoe, self._uncapped_top)
         return self._value_up_to(top, policy, objective, self._has_tail(objective))
@@ -149,12 +150,11 @@ class ScenarioProver(RepeaterProver):
     def _value_up_to(
         self, top: int, policy: PolicyTable, objective: Objective, has_tail: bool
     ) -> Proof:
-        estimate(self.scenario).require_layers(top)
-        if objective == AOE and not policy.lotteries:
-            with suppress(Degenerate):
-                proof = prove_by_renewal(policy, top, not has_tail, self.tolerance)
-                if proof.is_closed(max(self.tolerance, _FLOAT_LIMIT)):
-                    return proof
+        with suppress(Degenerate):
+            proof = self._renewal.value_of(policy, objective.cost, top, has_tail)
+            is_last_resort = not estimate(self.scenario).fits_flat(top)
+            if is_last_resort or proof.is_closed(max(self.tolerance, _FLOAT_LIMIT)):
+                return replace(proof, objective=objective)
         return flat_proof.policy_proof(self.flat(top), policy, objective, has_tail, self.tolerance)
 
     def without_cap(self, policy: PolicyTable | None = None) -> Proof | None:
@@ -167,7 +167,7 @@ class ScenarioProver(RepeaterProver):
 
     def metrics(self, proof: Proof) -> Metrics | None:
         with suppress(AoecheckError):
-            return measure(proof.policy, proof.occupation(), proof.top)
+            return measure(proof.usage())
         return None
 
     def rests_at_cap(self, proof: Proof) -> bool:
@@ -175,7 +175,7 @@ class ScenarioProver(RepeaterProver):
         visible = np.array(self.kernel.sky.patterns).sum(axis=1)
         if self.kernel.allowed[:, 0, visible.argmax()].sum() == 1:
             return False
-        shares = proof.occupation()[-1]
+        shares = proof.usage().at_top
         layer = proof.policy.layer(proof.top)
         resting = 0.0
         for pattern in np.flatnonzero(visible == visible.max()).tolist():
@@ -184,7 +184,7 @@ class ScenarioProver(RepeaterProver):
         return resting > _RESTING
 
     def states(self, proof: Proof) -> int:
-        return int(reachable(self.kernel, proof.top).sum())
+        return take_census(self.kernel, proof.top).states
 
     def certificate(self, proof: Proof, claim: str) -> Callable[[], str]:
         subject = {"scenario": self.scenario, "objective": proof.objective.name}

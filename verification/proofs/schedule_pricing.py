@@ -14,7 +14,7 @@ from aoecheck.support.errors import SolverError
 from aoecheck.support.rationals import Array, Rationals, spans
 from aoecheck.verification.proofs.budget_proof import Column
 from aoecheck.verification.proofs.mixing import decimal_lottery
-from aoecheck.verification.proofs.proof import Achieved, Witness
+from aoecheck.verification.proofs.proof import Achieved, AnyWitness
 from aoecheck.verification.proofs.schedule_proof import SOLVER, LoopProofs
 
 _GENTLE_STEPS = 24
@@ -69,7 +69,7 @@ class SchedulePricing:
                 totals[objective.reward] = flow.deliveries.sum(axis=0) @ worths
         return {name: float(total) / loop.slots for name, total in totals.items()}
 
-    def floor(self, cost: Cost) -> tuple[Any, Witness]:
+    def floor(self, cost: Cost) -> tuple[Any, AnyWitness]:
         proof = self._proofs.optimum(cost)
         if proof.below is None:
             raise SolverError("no bound could be proved under these budgets")

@@ -1,0 +1,126 @@
+"""The equations x = b + M x, for the moves M of a chain that is sure to be left.
+
+Memories age, so most of them lie on no cycle. Those are peeled off in shells and found by
+substitution. What remains is the *core*, which with two links is about as large as the cutoff.
+"""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import csc_array, csr_array, eye_array
+from scipy.sparse.linalg import SuperLU, splu
+
+from aoecheck.solvers.renewal.krylov import solve_linear
+from aoecheck.support.errors import SolverError
+from aoecheck.support.rationals import Array
+
+_LEAST_PEELED = 1000  # Below this, factoring everything is quicker.
+_THINNEST_SHELL = 32
+_ACCURACY = 1e-13
+_LARGEST = 1e100
+
+
+class Degenerate(SolverError):
+    """The renewal structure does not hold: some state would never deliver."""
+
+
+def too_rare() -> Degenerate:
+    return Degenerate("deliveries are too rare for floating point")
+
+
+class _Shell(NamedTuple):
+    """Nodes that nothing leads to, once the shells before them are gone."""
+
+    nodes: Array
+    moves: csr_array  # their rows
+
+
+class _Peeled(NamedTuple):
+    shells: list[_Shell]
+    core: Array  # its nodes
+    system: csc_array  # I - M within the core
+
+
+class Transient:
+    def __init__(self, moves: csr_array, block: int, most_factored: int) -> None:
+        """A memory has `block` nodes in a row. A core of more than `most_factored` nodes is solved
+        by iteration, since its factors would fill in."""
+        self._moves = moves
+        self._block = block
+        self._most_factored = most_factored
+
+    @cached_property
+    def _peeled(self) -> _Peeled:
+        moves = self._moves
+        size = moves.shape[0]
+        shells = []
+        in_core = np.ones(size, dtype=bool)
+        ways_in = np.bincount(moves.indices, minlength=size)
+        nodes = np.flatnonzero(ways_in == 0)
+        while size >= _LEAST_PEELED and len(nodes) >= _THINNEST_SHELL:
+            shells.append(_Shell(nodes, moves[nodes]))
+            in_core[nodes] = False
+            targets = shells[-1].moves.indices
+            np.subtract.at(ways_in, targets, 1)
+            nodes = np.unique(targets[ways_in[targets] == 0])
+        core = np.flatnonzero(in_core)
+        within = moves[core][:, core] if shells else moves
+        return _Peeled(shells, core, (eye_array(len(core), format="csr") - within).tocsc())
+
+    @property
+    def _is_factored(self) -> bool:
+        return len(self._peeled.core) <= self._most_factored
+
+    @cached_property
+    def _factors(self) -> SuperLU:
+        """Of the core; or of only its moves to the same memory or a later one, which include all
+        ageing. That part is triangular by blocks, so it does not fill in."""
+        system = self._peeled.system
+        try:
+            if self._is_factored:
+                return splu(system)
+            memory = self._peeled.core // self._block
+            entries = system.tocoo()
+            kept = memory[entries.row] <= memory[entries.col]
+            onward = (entries.data[kept], (entries.row[kept], entries.col[kept]))
+            return splu(csc_array(onward, shape=system.shape), "NATURAL", diag_pivot_thresh=0.0)
+        except RuntimeError:
+            raise too_rare() from None
+
+    def _solve_core(self, right: Array, transposed: bool) -> Array:
+        if not len(right):
+            return right
+
+        def roughly(values: Array) -> Array:
+            return _bounded(self._factors.solve(values, "T" if transposed else "N"))
+
+        if self._is_factored:
+            return roughly(right)
+        system = self._peeled.system.T if transposed else self._peeled.system
+        return roughly(solve_linear(lambda values: system @ roughly(values), right, _ACCURACY))
+
+    def totals(self, right: Array) -> Array:
+        """By node: the expected sum of `right` until the chain is left."""
+        shells, core, _ = self._peeled
+        result = np.zeros(len(right))
+        result[core] = self._solve_core(right[core], transposed=False)
+        for shell in reversed(shells):
+            result[shell.nodes] = right[shell.nodes] + shell.moves @ result
+        return result
+
+    def visits(self, starts: Array) -> Array:
+        """By node: the expected visits of the mass `starts` before it leaves."""
+        shells, core, _ = self._peeled
+        result = starts.copy()
+        for shell in shells:
+            leaving = np.repeat(result[shell.nodes], np.diff(shell.moves.indptr))
+            np.add.at(result, shell.moves.indices, leaving * shell.moves.data)
+        result[core] = self._solve_core(result[core], transposed=True)
+        return result
+
+
+def _bounded(values: Array) -> Array:
+    if not (np.abs(values) < _LARGEST).all():
+        raise too_rare()
+    return values
