@@ -12,7 +12,9 @@ INTRODUCTION = """# Python reference
 
 Every public name, from its docstring. [Commands](commands.md#python) shows how they fit together.
 Every result also has `to_dict()`, which gives what `--json` prints."""
-SECTION = re.compile(r"^(Args|Attributes|Returns|Raises):\n((?:(?:    .*)?(?:\n|$))*)", re.MULTILINE)
+SECTION = re.compile(
+    r"^(Args|Attributes|Returns|Raises):\n((?:(?:    .*)?(?:\n|$))*)", re.MULTILINE
+)
 ENTRY = re.compile(r"^    (\S[^:\n]*):(.*(?:\n {5,}.*)*)", re.MULTILINE)
 HEADINGS = {"Args": "parameter", "Attributes": "field"}
 
