@@ -130,6 +130,16 @@ LAYOUTS = {
     ],
     "Markdown": [table("| Site | AOS | LOS |\n|---|:--|---|", "| {name} | {start} | {end} |")],
     "a closing note": [table("station,start,end", "{name},{start},{end}") + "\nMade in 2031"],
+    "words of a header elsewhere": [
+        table(
+            "Passes, from March, to April\nSeen from Alder to Birch\nDay 1 of 3\n"
+            "station,start,end\n# start, end in UTC\n-,-,-",
+            "{name},{start},{end}",
+        )
+        + "Total,,\n"
+    ],
+    "MATLAB in other letters": [MATLAB.replace("Photon", "PHOTON", 1) + "Total,,12,,,2250,,"],
+    "SatNOGS with a name left out": [SATNOGS.replace('"Alder"', "null", 1)],
     "a title with dates": [
         table("From 1 March to 20 March\nstation,start,end", "{name},{start},{end}")
     ],

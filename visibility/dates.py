@@ -56,6 +56,8 @@ def _date_order(cells: Sequence[Cell]) -> str:
     doubtful = None
     for cell in cells:
         found = NUMERIC_DATE.search(cell.text)
+        if not re.search(r"\d", cell.text):
+            raise _not_a_date(cell)
         ends_with_year = found is not None and len(found[4]) == 4
         if not ends_with_year and not re.search(r"(?<![\d.,:+])\d{4}", cell.text):
             raise InputError(
@@ -99,11 +101,15 @@ def _moment(cell: Cell, order: str) -> datetime:
     except (ValueError, ArithmeticError):
         pass
     if moment is None:
-        raise InputError(
-            f"{cell.place}: {excerpt(cell.text)} is not a whole date and time. Write one such as "
-            "2030-01-31T14:05:00Z."
-        )
+        raise _not_a_date(cell)
     return moment
+
+
+def _not_a_date(cell: Cell) -> InputError:
+    return InputError(
+        f"{cell.place}: {excerpt(cell.text)} is not a whole date and time. Write one such as "
+        "2030-01-31T14:05:00Z."
+    )
 
 
 def _with_iso_date(text: str, order: str) -> str:

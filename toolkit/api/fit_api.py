@@ -117,7 +117,7 @@ def fit(
         loss, warnings = _link_loss(loss_table, optics, modes, mask)
         places = read_places(() if stations is None else stations)
         begin = read_date(str(start), "`start`", given) if start else None
-        selection = select_satellites(tle, satellites, all_satellites, begin)
+        selection = select_satellites(tle, satellites, all_satellites, begin, date_order)
         survey = find_passes(selection, places, mask, exact_number(days, "`days`"), night)
         found = survey.passes
         success = survey.success_with(loss) if loss else None

@@ -25,7 +25,11 @@ class Selection:
 
 
 def select_satellites(
-    path: PathLike, wanted: Sequence[str], take_all: bool, start: Fraction | None
+    path: PathLike,
+    wanted: Sequence[str],
+    take_all: bool,
+    start: Fraction | None,
+    date_order: str | None = None,
 ) -> Selection:
     """Each satellite gets the set whose epoch is nearest to `start`, by default the newest epoch.
 
@@ -34,9 +38,10 @@ def select_satellites(
         wanted: names or catalogue numbers. With none, the file must hold one satellite.
         take_all: take every satellite of the file instead.
         start: when the observation begins, in seconds since 1970.
+        date_order: of an epoch that a spreadsheet has rewritten, such as 01/02/2030.
     """
     text = read_sheets(path, _MAX_MEGABYTES)[0].text.replace("\u00a0", " ")
-    records = omm_records(path, text) if is_omm(text) else tle_records(path, text)
+    records = omm_records(path, text, date_order) if is_omm(text) else tle_records(path, text)
     if not records:
         raise InputError(f"{path}: holds no orbital elements. Give a TLE or an OMM.")
     if wanted:

@@ -55,7 +55,7 @@ def is_omm(text: str) -> bool:
     return bool(re.search("MEAN.(MOTION|ANOMALY|ELEMENT)", text, re.IGNORECASE))
 
 
-def omm_records(path: PathLike, text: str) -> list[Record]:
+def omm_records(path: PathLike, text: str, date_order: str | None) -> list[Record]:
     if is_json(text):
         messages = json_records(path, text)
     elif text.lstrip().startswith("<"):
@@ -67,7 +67,7 @@ def omm_records(path: PathLike, text: str) -> list[Record]:
     records = []
     for number, message in enumerate(messages, 1):
         fields = {key.upper(): value.strip() for key, value in message.items() if value.strip()}
-        records.append(_record(f"{path}, record {number}", fields))
+        records.append(_record(f"{path}, record {number}", fields, date_order))
     return records
 
 
@@ -108,12 +108,12 @@ def _csv_messages(path: PathLike, text: str) -> Iterator[dict[str, str]]:
         yield message
 
 
-def _record(place: str, fields: _Fields) -> Record:
+def _record(place: str, fields: _Fields, date_order: str | None) -> Record:
     name = clean_name(fields.get("OBJECT_NAME", ""))
     number = catalogue_number(fields.get("NORAD_CAT_ID", "").removesuffix(".0"))
     try:
         _require_conventions(place, fields)
-        model = _model(place, fields)
+        model = _model(place, fields, date_order)
     except InputError as error:
         return BadRecord(place, name, number, str(error))
     return Elements(place, name, number, model)
@@ -129,7 +129,7 @@ def _require_conventions(place: str, fields: _Fields) -> None:
     require_sgp4(fields.get("EPHEMERIS_TYPE", "").removesuffix(".0"), place)
 
 
-def _model(place: str, fields: _Fields) -> Satrec:
+def _model(place: str, fields: _Fields, date_order: str | None) -> Satrec:
     if _SURPLUS.upper() in fields:
         raise InputError(f"{place}: has {_SURPLUS}. Put quotes around a name with a comma.")
     for key in (*_NUMBERS, "EPOCH"):
@@ -144,7 +144,7 @@ def _model(place: str, fields: _Fields) -> Satrec:
             f"{place}: MEAN_MOTION must be above 0, and ECCENTRICITY from 0 to below 1. Download "
             "the elements again."
         )
-    seconds = read_date(fields["EPOCH"], f"{place}, EPOCH", TimeFormat())
+    seconds = read_date(fields["EPOCH"], f"{place}, EPOCH", TimeFormat(date_order))
     epoch = UNIX_EPOCH + timedelta(seconds=float(seconds))
     model = Satrec()
     epoch_text = epoch.replace(tzinfo=None).isoformat(timespec="microseconds")

@@ -1,6 +1,7 @@
 """What the columns of a table of passes mean, from their names."""
 
 import re
+import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -14,13 +15,14 @@ _STATION = r"(ground_?)?(station|site|facility|gs)"
 _SATELLITE = r"(satellite|sat|spacecraft)"
 _CLOCK = r"(_?(date|time))*"
 _REMARK = r"(?P<remark>[_(\[].*)?"
+_SHORT_REMARK = r"(?P<remark>_?[(\[].*|_(utc.*|s|ms|min|h|days|seconds))?"
 # For each role, the names that it may have. An earlier line beats a later one.
 _NAMES = {
     "start": (
         rf"(pass_|access_)?(start|begin|aos|rise){_CLOCK}{_REMARK}",
-        rf"from{_CLOCK}{_REMARK}",
+        rf"from{_CLOCK}{_SHORT_REMARK}",
     ),
-    "end": (rf"(pass_|access_)?(end|stop|los|set){_CLOCK}{_REMARK}", rf"to{_CLOCK}{_REMARK}"),
+    "end": (rf"(pass_|access_)?(end|stop|los|set){_CLOCK}{_REMARK}", rf"to{_CLOCK}{_SHORT_REMARK}"),
     "station": (
         rf"{_STATION}_?name",
         _STATION,
@@ -69,12 +71,12 @@ class Columns:
 
 
 def is_header(cells: Sequence[str]) -> bool:
-    names = [column_name(cell) for cell in cells]
+    names = _names(cells)
     return bool(_candidates("start", names) and _candidates("end", names))
 
 
 def read_columns(cells: Sequence[str], place: str) -> Columns:
-    names = [column_name(cell) for cell in cells]
+    names = _names(cells)
     chosen: dict[str, _Candidate] = {}
     for role in _NAMES:
         taken = {candidate.position for candidate in chosen.values()}
@@ -109,6 +111,10 @@ def with_remark(given: TimeFormat, remark: str, place: str) -> TimeFormat:
         f"{place}: the header gives the times as {excerpt(remark)}, and what that means is "
         "unclear. Give `timezone` or `time_unit`."
     )
+
+
+def _names(cells: Sequence[str]) -> list[str]:
+    return [column_name(unicodedata.normalize("NFKC", cell)) for cell in cells]
 
 
 def _candidates(role: str, names: Sequence[str]) -> list[_Candidate]:

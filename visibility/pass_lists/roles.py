@@ -1,7 +1,7 @@
 """Which station each row is about, where the row itself does not say."""
 
 import re
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -13,7 +13,7 @@ from aoecheck.visibility.pass_lists.sections import Row
 from aoecheck.visibility.timeline import clean_name, name_key
 
 _Pair = tuple[Party, Party]
-_STATION_WORD = re.compile(r"(?i)station|facility|ground|^o?gs(?![a-z])")
+_STATION_WORD = re.compile(r"(?i)ground|facility|^station|^o?gs(?![a-z])")
 _SATELLITE_WORD = re.compile(r"(?i)satellite|spacecraft|^sat(?![a-z])")
 
 
@@ -35,12 +35,12 @@ def with_stations(
     """
     rows = [row for sheet in sheets for row in sheet.rows]
     pairs = list(dict.fromkeys(row.parties.pair for row in rows if row.parties.pair))
-    roles = {pair: _roles(pair, pairs, chosen, sheets) for pair in pairs}
+    roles = _roles(pairs, chosen, rows)
     named = {row.parties.station for row in rows} | {one.station for one in roles.values()}
     labels = [_labels(sheet, name) for sheet, name in zip(sheets, _file_names(sheets), strict=True)]
     unnamed = list(dict.fromkeys(label for some in labels for label in some if label))
     names = _names_for(unnamed, [name for name in chosen if not _is_among(name, named)])
-    shared = _names_of_several_stations(rows)
+    numbered = _names_by_number(rows, chosen)
     result = []
     warnings = []
     for sheet, own_labels in zip(sheets, labels, strict=True):
@@ -49,10 +49,8 @@ def with_stations(
             parties = roles[row.parties.pair] if row.parties.pair else row.parties
             if label:
                 parties = replace(parties, station=names[label])
-            elif row.station_id and (parties.station in shared or row.station_id in chosen):
-                own_name = f"{parties.station} {row.station_id}"
-                station = row.station_id if row.station_id in chosen else own_name
-                parties = replace(parties, station=station)
+            elif row.station_id:
+                parties = replace(parties, station=numbered[row.station_id])
             resolved.append(replace(row, parties=parties))
         result.append(replace(sheet, rows=resolved))
         if (sections := len(set(own_labels) - {""})) > 1:
@@ -68,30 +66,34 @@ def _is_among(name: str, names: Sequence[str] | set[str]) -> bool:
 
 
 def _roles(
-    pair: _Pair, pairs: Sequence[_Pair], chosen: Sequence[str], sheets: Sequence[SheetRows]
-) -> Parties:
+    pairs: Sequence[_Pair], chosen: Sequence[str], rows: Sequence[Row]
+) -> dict[_Pair, Parties]:
     """STK and MATLAB list either end first. The best evidence that tells them apart decides."""
+    uses = Counter(name_key(end.name) for pair in pairs for end in pair)
 
-    def evidence(end: Party) -> tuple[bool, ...]:
+    def like_a_station(end: Party) -> tuple[bool, ...]:
         return (
             end.is_station is True,
             end.is_station is not False,
             _is_among(end.name, chosen),
-            not all(end in other for other in pairs),  # A lone satellite is in every pair.
             bool(_STATION_WORD.search(end.name)),
             not _SATELLITE_WORD.search(end.name),
+            uses[name_key(end.name)] < len(pairs),  # A lone satellite is in every pair.
         )
 
-    left, right = pair
-    if evidence(left) > evidence(right):
-        return Parties(left.name, right.name)
-    if evidence(left) < evidence(right) or len(pairs) == 1:
-        return Parties(right.name, left.name)
-    place = next(row.place for sheet in sheets for row in sheet.rows if row.parties.pair == pair)
-    raise InputError(
-        f"{place}: either {excerpt(left.name)} or {excerpt(right.name)} could be the station. "
-        "Name the stations with `stations`."
-    )
+    roles = {}
+    for left, right in pairs:
+        if like_a_station(left) > like_a_station(right):
+            roles[left, right] = Parties(left.name, right.name)
+        elif like_a_station(left) < like_a_station(right) or len(pairs) == 1:
+            roles[left, right] = Parties(right.name, left.name)
+        else:
+            place = next(row.place for row in rows if row.parties.pair == (left, right))
+            raise InputError(
+                f"{place}: either {excerpt(left.name)} or {excerpt(right.name)} could be the "
+                "station. Name the stations with `stations`."
+            )
+    return roles
 
 
 def _file_names(sheets: Sequence[SheetRows]) -> list[str]:
@@ -116,14 +118,9 @@ def _labels(sheet: SheetRows, file_name: str) -> list[str]:
         if not is_named and (section == 0 or (row.counter == "1" and not row.parties.satellite)):
             section += 1
         sections.append(0 if is_named else section)
-    if _is_merely_reordered(sheet.rows) or section == 1:
+    if sum(row.counter == "1" for row in sheet.rows) < 2 or section == 1:
         return [file_name if number else "" for number in sections]
     return [f"{file_name} {number}" if number else "" for number in sections]
-
-
-def _is_merely_reordered(rows: Sequence[Row]) -> bool:
-    """A second section would have a second pass number 1."""
-    return sum(row.counter == "1" for row in rows) < 2
 
 
 def _names_for(labels: Sequence[str], free_names: Sequence[str]) -> dict[str, str]:
@@ -148,10 +145,16 @@ def _has_word(label: str, name: str) -> bool:
     return words(name) in words(label)
 
 
-def _names_of_several_stations(rows: Sequence[Row]) -> set[str]:
-    """In SatNOGS only the number is unique."""
-    numbers = defaultdict(set)
+def _names_by_number(rows: Sequence[Row], chosen: Sequence[str]) -> dict[str, str]:
+    """SatNOGS also numbers its stations, whose names may be shared or left out."""
+    names: dict[str, str] = {}
     for row in rows:
-        if row.station_id:
-            numbers[row.parties.station].add(row.station_id)
-    return {name for name, found in numbers.items() if len(found) > 1}
+        if row.station_id and names.get(row.station_id, row.station_id) == row.station_id:
+            names[row.station_id] = row.parties.station
+    uses = Counter(map(name_key, names.values()))
+    for number, name in names.items():
+        if number in chosen:
+            names[number] = number
+        elif uses[name_key(name)] > 1:
+            names[number] = f"{name} {number}"
+    return names

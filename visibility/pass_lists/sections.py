@@ -7,7 +7,7 @@ an error, so that a damaged row cannot vanish.
 import csv
 import itertools
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 from aoecheck.support.errors import InputError, excerpt
@@ -19,11 +19,12 @@ from aoecheck.visibility.pass_lists.headings import Headings, Parties, party
 from aoecheck.visibility.timeline import clean_name
 
 _ALIGNED = "  "  # In place of a separator: columns that are lined up with spaces.
-_SEPARATORS = (";", "\t", "|", ",", _ALIGNED, " ")
+_SEPARATORS = (";", "\t", "|", ",", _ALIGNED)
 _HEADER_WORD = re.compile(r"start|begin|aos|rise|from", re.IGNORECASE)
 _LONGEST_HEADING = 20_000
 _LONGEST_STRAY = 500
-_RULE = re.compile(r"[\s,;|+:\"]*[-_=]{3}[-_=\s,;|+:\"]*")
+_RULE = re.compile(r'[-_=\s,;|+:"]+')
+_TOTAL = re.compile(r"\W*(totals?|sum)\b", re.IGNORECASE)
 _CLOCK = re.compile(r"\d:\d\d|\dT\d\d")
 _SUMMARY = re.compile(
     r"\W*((min|max|mean|total) duration|(global |section )?statistics\W*$|number of events\W*:"
@@ -60,7 +61,7 @@ def has_passes(sheet: Sheet) -> bool:
     """Whether this is a pass list at all, and not a trace or a sheet of notes."""
     if is_json(sheet.text):
         return True
-    return bool(_HEADER_WORD.search(sheet.text)) and any(map(_separator, sheet.text.split("\n")))
+    return _has_header(sheet.text, (*_SEPARATORS, " "))
 
 
 def read_rows(sheet: Sheet) -> list[Row]:
@@ -91,6 +92,8 @@ class _Report:
     def __init__(self, sheet: Sheet) -> None:
         self._place = sheet.place
         self._lines = enumerate(sheet.text.split("\n"), 1)
+        # Single spaces are a last resort, since a title can have a header's words.
+        self._separators = _SEPARATORS if _has_header(sheet.text, _SEPARATORS) else (" ",)
         self._headings = Headings()
         self._columns: Columns | None = None
         self._separator = ""
@@ -104,7 +107,7 @@ class _Report:
                 continue
             if _RULE.fullmatch(line):
                 self._take_rule(number)
-            elif separator := _separator(line):
+            elif separator := _separator(line, self._separators):
                 self._take_header(place, line, separator)
             elif _NO_PASSES.match(line):
                 yield Row(place, self._headings.parties, None)
@@ -116,6 +119,8 @@ class _Report:
         self._refuse_strays(_REMNANT)
 
     def _take_header(self, place: str, line: str, separator: str) -> None:
+        if self._columns and line.startswith("# "):
+            return  # Below a header, a comment is no new one.
         self._refuse_strays(_UNSPLIT_ROW)
         self._columns = read_columns(_split(line, separator), place)
         self._separator = separator
@@ -137,7 +142,7 @@ class _Report:
             return _row(place, self._columns, cells, self._headings.parties)
         if len(line) <= _LONGEST_HEADING and self._headings.take(line):
             self._is_aside = self._is_aside or " - " in line
-        elif self._columns and not self._is_aside and not is_comment(cells):
+        elif self._columns and not (self._is_aside or is_comment(cells) or _TOTAL.match(line)):
             self._strays.append((number, line))
         return None
 
@@ -184,11 +189,17 @@ def _ending_in_error(pieces: Iterator[str]) -> Iterator[str]:
     raise csv.Error("a quote is never closed")
 
 
-def _separator(line: str) -> str | None:
+def _has_header(text: str, separators: Sequence[str]) -> bool:
+    if not _HEADER_WORD.search(text):
+        return False
+    return any(_separator(line, separators) for line in text.split("\n"))
+
+
+def _separator(line: str, separators: Sequence[str]) -> str | None:
     """If the line is the header of a table of passes, what parts its cells."""
     if len(line) > _LONGEST_HEADING or not _HEADER_WORD.search(line):
         return None
-    for separator in _SEPARATORS:
+    for separator in separators:
         cells = _split(line, separator)
         # A sentence such as "From 1 May to 9 May" has the words, but a header has no values.
         if is_header(cells) and not any(re.match(r"\d+\b", cell) for cell in cells):
