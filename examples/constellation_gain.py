@@ -1,7 +1,7 @@
 """The AoE and the key per day, against the number of satellites of an invented constellation.
 
 Usage: python examples/constellation_gain.py [MOST_SATELLITES [DAYS]]
-It writes constellation.png.
+It writes constellation.png. Each point is a proved optimum, for the satellites that `fit` picks.
 """
 
 import json
@@ -10,12 +10,13 @@ import tempfile
 from pathlib import Path
 
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 
 import aoecheck
 
-MOST_SATELLITES = int(sys.argv[1]) if len(sys.argv) > 1 else 32
+MOST_SATELLITES = int(sys.argv[1]) if len(sys.argv) > 1 else 16
 DAYS = float(sys.argv[2]) if len(sys.argv) > 2 else 2
-SLOT_SECONDS = 1
+SLOT_SECONDS = 1  # Real slots are a hundred times shorter, which gives more key and takes longer.
 HARDWARE = {"p_swap": 0.8, "cutoff": 3, "noise": "werner", "coherence_time": 20}
 
 
@@ -71,6 +72,8 @@ for axes, (label, values) in zip(figure.subplots(1, 2), panels.items(), strict=T
     axes.loglog(counts, values, marker="o")
     axes.set(xlabel="Satellites", ylabel=label)
     axes.set_xticks(counts, map(str, counts))
-    axes.set_xticks([], minor=True)
+    axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    axes.yaxis.set_major_formatter("{x:,g}")
+    axes.minorticks_off()
     axes.grid(alpha=0.25)
 figure.savefig("constellation.png", dpi=200)

@@ -23,6 +23,7 @@ from helpers import DATA, EXAMPLES, SHARED, needs_shared, write
 LOSSES = EXAMPLES / "loss-table.csv"
 OPTICS = EXAMPLES / "optics.toml"
 MICIUS = {"tle": SHARED / "micius.tle", "stations": ["37.38,97.73", "26.69,100.03"]}
+WEST = (47, 8)
 PAIR = tle_text("ONE", "90001") + tle_text("TWO", "90002", anomaly=255)
 
 
@@ -36,13 +37,13 @@ def by_slot(found):
     return np.repeat([row.entries for row in stretches], [row.slots for row in stretches], axis=0)
 
 
-def seen_from_west(text, seconds):
+def seen_from(place, text, seconds):
     """Elevations in degrees and ranges in metres, by Skyfield's own route."""
     timescale = load.timescale(builtin=True)
     times = timescale.utc(2030, 1, 1, 0, 0, seconds)
     times._nutation_angles_radians = iau2000b_radians(times)
     satellite = EarthSatellite(*text.splitlines()[1:], ts=timescale)
-    elevations, _, ranges = (satellite - wgs84.latlon(47, 8)).at(times).altaz()
+    elevations, _, ranges = (satellite - wgs84.latlon(*place)).at(times).altaz()
     return elevations.degrees, ranges.m
 
 
@@ -69,10 +70,12 @@ def test_from_an_invented_orbit_to_a_checked_proof(cli):
     assert fitted["scenario"]["p_link"] == 1
     solved = cli("solve", "out/sky.toml", "--certificate", "proof.json", "--json")
     assert cli("check", "proof.json", "--json")["verdict"] == "verified"
-    # The outages alone: the gaps between the four passes that both stations see.
-    gaps = np.array([5372, 33210, 5413, 41366])
-    floor = (gaps**2).sum() / 2 / 86400
-    assert 0.99 * floor < solved["value"] < 1.02 * floor
+    # Bright links leave little but the outages, found here by sampling the orbit in Skyfield.
+    middles = np.arange(5, 86400, 10.0)
+    west, east = (seen_from(place, TLE.read_text(), middles)[0] for place in (WEST, (52, 13)))
+    together = middles[(west >= 10) & (east >= 10)]
+    gaps = np.diff(together, append=together[0] + 86400)
+    assert solved["value"] == pytest.approx((gaps**2).sum() / 2 / 86400, rel=2e-3)
 
 
 def test_a_pass_list_and_a_trace():
@@ -90,7 +93,7 @@ def test_a_pass_list_and_a_trace():
 def test_success_follows_the_loss_table():
     entries = by_slot(timetable(loss_table=LOSSES))[:, 0]
     slots = np.flatnonzero(entries)
-    elevations, _ = seen_from_west(TLE.read_text(), slots + 0.5)
+    elevations, _ = seen_from(WEST, TLE.read_text(), slots + 0.5)
     assert entries[slots] == pytest.approx(table_success(elevations), rel=0.01)
     assert entries.sum() == pytest.approx(table_success(elevations).sum(), rel=1e-5)
 
@@ -98,7 +101,7 @@ def test_success_follows_the_loss_table():
 def test_success_follows_the_optics():
     entries = by_slot(timetable(optics=OPTICS, modes=100))[:, 0]
     slots = np.flatnonzero(entries)
-    elevations, ranges = seen_from_west(TLE.read_text(), slots + 0.5)
+    elevations, ranges = seen_from(WEST, TLE.read_text(), slots + 0.5)
     waist = 780e-9 / (math.pi * 3e-6)
     width_squared = waist**2 + (3e-6 * ranges) ** 2 + 4 * (1e-6 * ranges) ** 2
     air = 0.8 ** (1 / np.sin(np.radians(elevations)))
@@ -251,7 +254,7 @@ def test_each_satellite_has_its_own_losses():
     owners = np.repeat(schedule.owners, [row.slots for row in schedule.stretches])
     entries = by_slot(found)[:, 0]
     slots = np.flatnonzero((owners == "TWO") & (entries > 0))
-    elevations, _ = seen_from_west(PAIR[PAIR.index("TWO") :], slots + 0.5)
+    elevations, _ = seen_from(WEST, PAIR[PAIR.index("TWO") :], slots + 0.5)
     assert len(slots) > 100
     assert entries[slots] == pytest.approx(table_success(elevations), rel=0.01)
 
