@@ -4,24 +4,27 @@ A line is passed over only if it is known to hold no pass. Whatever else stands 
 an error, so that a damaged row cannot vanish.
 """
 
-import csv
-import itertools
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 from aoecheck.support.errors import InputError, excerpt
 from aoecheck.support.json_records import is_json, json_records
-from aoecheck.support.tables import fitted, is_comment, split
+from aoecheck.support.tables import fitted, is_comment
 from aoecheck.support.workbooks import Sheet
+from aoecheck.visibility.pass_lists.cells import (
+    ALIGNED,
+    LONGEST_HEADING,
+    REPORT_SEPARATORS,
+    cells_of,
+    csv_cells,
+    has_header,
+    header_separator,
+)
 from aoecheck.visibility.pass_lists.columns import Columns, is_header, read_columns
 from aoecheck.visibility.pass_lists.headings import Headings, Parties, party
 from aoecheck.visibility.timeline import clean_name
 
-_ALIGNED = "  "  # In place of a separator: columns that are lined up with spaces.
-_SEPARATORS = (";", "\t", "|", ",", _ALIGNED)
-_HEADER_WORD = re.compile(r"start|begin|aos|rise|from", re.IGNORECASE)
-_LONGEST_HEADING = 20_000
 _LONGEST_STRAY = 500
 _RULE = re.compile(r'[-_=\s,;|+:"]+')
 _TOTAL = re.compile(r"\W*(totals?|sum)\b", re.IGNORECASE)
@@ -39,9 +42,6 @@ _LABELLED = re.compile(r"\W*(observer ?:|target ?:|upcoming passes for )", re.IG
 _ANYTHING = re.compile("")
 _UNSPLIT_ROW = re.compile(r"^(?!.*( to | - |: )).*\d:\d\d[ ,;|\t.Z].*\d:\d\d")
 _REMNANT = re.compile(rf"^\W*\d|[^,;|\t][,;|\t]+[^,;|\s]|\S  +\d|{_UNSPLIT_ROW.pattern}")
-_WORD_OR_DATE = re.compile(
-    r'"[^"]*"|(?:\d\d? [A-Za-z]{3} \d{4}|\d+[-/.]\w+[-/.]\d+) +\d\d?:\d\d[\d:.,]*|\S+'
-)
 
 
 @dataclass(frozen=True)
@@ -61,7 +61,7 @@ def has_passes(sheet: Sheet) -> bool:
     """Whether this is a pass list at all, and not a trace or a sheet of notes."""
     if is_json(sheet.text):
         return True
-    return _has_header(sheet.text, (*_SEPARATORS, " "))
+    return has_header(sheet.text, (*REPORT_SEPARATORS, " "))
 
 
 def read_rows(sheet: Sheet) -> list[Row]:
@@ -93,7 +93,9 @@ class _Report:
         self._place = sheet.place
         self._lines = enumerate(sheet.text.split("\n"), 1)
         # Single spaces are a last resort, since a title can have a header's words.
-        self._separators = _SEPARATORS if _has_header(sheet.text, _SEPARATORS) else (" ",)
+        self._separators = (
+            REPORT_SEPARATORS if has_header(sheet.text, REPORT_SEPARATORS) else (" ",)
+        )
         self._headings = Headings()
         self._columns: Columns | None = None
         self._separator = ""
@@ -107,7 +109,7 @@ class _Report:
                 continue
             if _RULE.fullmatch(line):
                 self._take_rule(number)
-            elif separator := _separator(line, self._separators):
+            elif separator := header_separator(line, self._separators):
                 self._take_header(place, line, separator)
             elif _NO_PASSES.match(line):
                 yield Row(place, self._headings.parties, None)
@@ -122,7 +124,7 @@ class _Report:
         if self._columns and line.startswith("# "):
             return  # Below a header, a comment is no new one.
         self._refuse_strays(_UNSPLIT_ROW)
-        self._columns = read_columns(_split(line, separator), place)
+        self._columns = read_columns(cells_of(line, separator), place)
         self._separator = separator
         self._strays = []
         self._is_aside = False
@@ -140,7 +142,7 @@ class _Report:
             cells = fitted(cells, self._columns.width, self._place, number)
             place = f"{self._place}, line {number}"
             return _row(place, self._columns, cells, self._headings.parties)
-        if len(line) <= _LONGEST_HEADING and self._headings.take(line):
+        if len(line) <= LONGEST_HEADING and self._headings.take(line):
             self._is_aside = self._is_aside or " - " in line
         elif self._columns and not (self._is_aside or is_comment(cells) or _TOTAL.match(line)):
             self._strays.append((number, line))
@@ -157,22 +159,14 @@ class _Report:
         return any(re.match(r"\W*([A-Za-z]{3,9}\W+){0,2}\d", time) for time in times)
 
     def _cells(self, number: int, line: str) -> list[str]:
-        if self._separator == _ALIGNED:
-            cells = _split(line, _ALIGNED)
+        if self._separator == ALIGNED:
+            cells = cells_of(line, ALIGNED)
             if self._columns and len(cells) == self._columns.width:
                 return cells
-        if self._separator in (_ALIGNED, " "):
-            return _split(line, " ")
-        # A quoted cell may run over several lines.
-        following = (f"\n{text}" for _, text in self._lines)
-        pieces = _ending_in_error(itertools.chain([line], following))
-        try:
-            cells = next(csv.reader(pieces, delimiter=self._separator, skipinitialspace=True))
-        except csv.Error as error:
-            raise InputError(
-                f"{self._place}, line {number}: not CSV ({error}). Check its quotes."
-            ) from None
-        return [cell.strip() for cell in cells]
+        if self._separator in (ALIGNED, " "):
+            return cells_of(line, " ")
+        following = (text for _, text in self._lines)
+        return csv_cells(line, following, self._separator, f"{self._place}, line {number}")
 
     def _refuse_strays(self, like_a_row: re.Pattern[str]) -> None:
         for number, line in self._strays:
@@ -182,39 +176,6 @@ class _Report:
                     "start and end are missing from their columns. Correct the row, or put # "
                     "before it."
                 )
-
-
-def _ending_in_error(pieces: Iterator[str]) -> Iterator[str]:
-    yield from pieces
-    raise csv.Error("a quote is never closed")
-
-
-def _has_header(text: str, separators: Sequence[str]) -> bool:
-    if not _HEADER_WORD.search(text):
-        return False
-    return any(_separator(line, separators) for line in text.split("\n"))
-
-
-def _separator(line: str, separators: Sequence[str]) -> str | None:
-    """If the line is the header of a table of passes, what parts its cells."""
-    if len(line) > _LONGEST_HEADING or not _HEADER_WORD.search(line):
-        return None
-    for separator in separators:
-        cells = _split(line, separator)
-        # A sentence such as "From 1 May to 9 May" has the words, but a header has no values.
-        if is_header(cells) and not any(re.match(r"\d+\b", cell) for cell in cells):
-            return separator
-    return None
-
-
-def _split(line: str, separator: str) -> list[str]:
-    if separator == _ALIGNED:
-        cells = re.split(r"\s{2,}|\t", line.strip())
-    elif separator == " ":
-        cells = _WORD_OR_DATE.findall(line)
-    else:
-        cells = split(line, separator)
-    return [cell.strip().strip('"') for cell in cells]
 
 
 def _row(place: str, columns: Columns, cells: list[str], parties: Parties) -> Row:
