@@ -6,6 +6,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+from fitting import fitting
+
 HERE = Path(__file__).resolve().parent
 PAPER = str(HERE.parent / "examples" / "mostly-visible.toml")
 PUBLIC = HERE.parent.parent / "shared" / "cases"
@@ -187,6 +189,7 @@ def public():
 
 
 if __name__ == "__main__":
-    suites = {suite.__name__: suite for suite in (peers, stiffness, chains, commands, public)}
+    listed = (peers, stiffness, chains, commands, public, fitting)
+    suites = {suite.__name__: suite for suite in listed}
     for name in sys.argv[1:] or suites:
         suites[name]()
