@@ -6,24 +6,24 @@ refined against residuals in the precision of the wait itself.
 """
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy.sparse import eye_array, kron
-from scipy.sparse.linalg import LinearOperator, gmres, splu
 
 from aoecheck.models.repeater.kernel import Kernel
 from aoecheck.solvers.markov import IllConditioned
+from aoecheck.solvers.renewal.krylov import solve_linear
 from aoecheck.solvers.renewal.precision import precision_of
+from aoecheck.solvers.renewal.transient import Degenerate, Transient
 from aoecheck.support.progress import progress
 from aoecheck.support.rationals import Array, Matrix, Rationals
 
 _MOST_ROUNDS = 200
 _DISCOUNT = 0.9
-# A long chain fills the LU factors, and a long memory takes GMRES as many steps as its cutoff.
-_MOST_FACTORED_POSITIONS = 2000
-_MOST_ITERATED_CUTOFF = 40
-_GMRES = {"rtol": 1e-6, "restart": 120, "maxiter": 3}
+# A long chain has too many outcomes to write out, and a cutoff that GMRES gets through quickly.
+_LEAST_ITERATED_LINKS = 5
+_STEP_ACCURACY = 1e-7
+_MOST_FACTORED = 3000
 
 
 def by_interim(kernel: Kernel, values: Array) -> Array:
@@ -54,8 +54,7 @@ class WaitSystem:
         # Position -> interim and pattern.
         self.swaps = Matrix(swaps.indptr, columns, swaps.entries, swaps.width * patterns)
         self.acts = np.bincount(positions, minlength=kernel.positions) > 0
-        is_large = self.acts.sum() > _MOST_FACTORED_POSITIONS
-        self._iterates = is_large and kernel.scenario.cutoff <= _MOST_ITERATED_CUTOFF
+        self._iterates = kernel.scenario.links >= _LEAST_ITERATED_LINKS
 
     @classmethod
     def of_options(cls, kernel: Kernel, options: Array, acts: Array) -> "WaitSystem":
@@ -83,25 +82,22 @@ class WaitSystem:
 
     def _solve(self, right: Array) -> Array:
         if self._iterates:
-            shape = (len(right), len(right))
-            operator = LinearOperator(shape, lambda x: x - self.ahead(x), dtype=float)
-            solution, _ = gmres(operator, right, **_GMRES)
-            left_over = right - operator @ solution
+            solution = solve_linear(lambda x: x - self.ahead(x), right, _STEP_ACCURACY)
+            left_over = right - solution + self.ahead(solution)
             if np.abs(left_over).max() < np.abs(right).max() / 4:
                 return solution
             self._iterates = False
-        return self._factors.solve(right)
+        try:
+            return self._written_out.totals(right)
+        except Degenerate as failure:
+            raise IllConditioned(str(failure)) from None
 
     @cached_property
-    def _factors(self) -> Any:
+    def _written_out(self) -> Transient:
         memories, patterns = self.kernel.shape
         linking = kron(self.kernel.linking.floats, eye_array(patterns), format="csr")
         sky = kron(eye_array(memories), self.kernel.sky.floats, format="csr")
-        moves = self.swaps.floats @ linking @ sky
-        try:
-            return splu((eye_array(self.kernel.positions) - moves).tocsc())
-        except RuntimeError:
-            raise IllConditioned("deliveries are too rare for floating point") from None
+        return Transient(self.swaps.floats @ linking @ sky, patterns, _MOST_FACTORED)
 
 
 def noise(wait: Array) -> float:

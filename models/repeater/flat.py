@@ -108,7 +108,7 @@ def policy_by_rows(
     """The table over an MDP whose states have these layers and positions, and its rows these
     options. A state's only row may have NO_ACTION instead."""
     is_free = option[mdp.first_row[:-1]] != NO_ACTION
-    chosen = policy.options.reshape(len(policy.options), -1)[layer, position]
+    chosen = policy.runs.lookup(layer, position)
     patterns = len(policy.kernel.sky.patterns)
     lotteries = {}
     for (where, memory, pattern), lottery in policy.lotteries.items():

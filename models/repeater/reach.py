@@ -40,7 +40,7 @@ def taken_options(kernel: Kernel, policy: PolicyTable | None, aoe: int) -> Array
     if policy is None:
         return kernel.allowed
     layer = policy.layer(aoe)
-    taken = policy.options[layer] == np.arange(len(kernel.actions))[:, None, None]
+    taken = policy.options_at(aoe) == np.arange(len(kernel.actions))[:, None, None]
     for (where, memory, pattern), lottery in policy.lotteries.items():
         if where == layer:
             taken[[option for option, _ in lottery], memory, pattern] = True

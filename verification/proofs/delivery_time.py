@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from fractions import Fraction
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -14,7 +14,8 @@ from aoecheck.models.budgets import Budget
 from aoecheck.models.mdp.mdp_policy import MdpPolicy
 from aoecheck.models.mdp.sparse import valuation_text
 from aoecheck.models.mdp.stopping import Stopped
-from aoecheck.models.objectives import DELIVERY_TIME
+from aoecheck.models.objectives import DELIVERY_TIME, RATE
+from aoecheck.models.problem import Problem
 from aoecheck.models.repeater.baselines import Baseline
 from aoecheck.models.repeater.first_delivery import FirstDelivery, starts, until_first_delivery
 from aoecheck.models.repeater.kernel import Kernel
@@ -27,6 +28,7 @@ from aoecheck.models.repeater.reach import (
     why_hopeless,
 )
 from aoecheck.models.repeater.size import Size, estimate
+from aoecheck.models.repeater.usage import Usage
 from aoecheck.solvers.least_wait import WaitSystem, by_option, hasty_options, improved
 from aoecheck.solvers.markov import IllConditioned
 from aoecheck.solvers.policy_iteration import least_total
@@ -41,6 +43,7 @@ from aoecheck.verification.proofs.wait_bounds import RoundedWait, from_the_start
 # Peak bytes beside the kernel's own, measured and rounded up.
 _PER_CHOICE_AND_PATTERN = 40
 _PER_POSITION = 1200
+_MOST_OUTCOMES_FOR_METRICS = 20_000_000
 
 
 class DeliveryTimes:
@@ -76,11 +79,12 @@ class DeliveryTimes:
                 "with certain links and a visibility that repeats exactly, the links can lock "
                 "out of step for ever. Lower p_link a little, or use `requests=chosen`."
             )
-        return self._first_closed(_optimal_tries(kernel, acts.ravel(), self._prover.tolerance))
+        proof = self._first_closed(_optimal_tries(kernel, acts.ravel(), self._prover.tolerance))
+        return replace(proof, summary=partial(self._long_run_usage, proof.policy))
 
-    def value_of(self, policy: PolicyTable) -> Proof:
+    def value_of(self, whole_policy: PolicyTable) -> Proof:
         kernel = self._kernel
-        policy = at_the_top(policy)
+        policy = at_the_top(whole_policy)
         taken = taken_options(kernel, policy, policy.last_aoe)
         acts = before_delivery(kernel, taken, starts(kernel))
         stuck = np.flatnonzero(acts & ~can_deliver(kernel, taken))
@@ -90,7 +94,8 @@ class DeliveryTimes:
             state = valuation_text(dict(zip(names, values, strict=True)))
             reason = f"the policy can reach the state {state}, from which it never delivers"
             return _endless(policy, reason)
-        return self._first_closed(_policy_tries(policy, acts, self._prover.tolerance), policy)
+        proof = self._first_closed(_policy_tries(policy, acts, self._prover.tolerance), policy)
+        return replace(proof, summary=partial(self._long_run_usage, whole_policy))
 
     def exact_optimum(self, seconds: float) -> Proof:
         """The witnesses stay the short ones of the usual proof."""
@@ -100,6 +105,21 @@ class DeliveryTimes:
         _, wait = self._exact_wait(None, seconds)
         exact = Fraction(str(from_the_start(self._kernel, wait)))
         return replace(proof, value=float(exact), exact=exact)
+
+    def states(self) -> int:
+        kernel = self._kernel
+        return int(before_delivery(kernel, kernel.allowed, starts(kernel)).sum())
+
+    def problem(self, proof: Proof) -> Problem:
+        from aoecheck.verification.proofs.flat_problems import first_delivery_problem
+
+        return first_delivery_problem(self.written_out, proof)
+
+    def _long_run_usage(self, policy: PolicyTable) -> Usage:
+        """For the metrics, which are about keeping to the policy after the first delivery too."""
+        if estimate(self._prover.scenario).outcomes > _MOST_OUTCOMES_FOR_METRICS:
+            raise SolverError("the long-run metrics would take far longer than the proof.")
+        return self._prover.value_of(policy, RATE).usage()
 
     def _first_closed(self, tries: Iterator[Proof], policy: PolicyTable | None = None) -> Proof:
         """Each try has more digits. Where none has enough, exact arithmetic comes last."""
@@ -136,13 +156,13 @@ class DeliveryTimes:
 
 def at_the_top(policy: PolicyTable) -> PolicyTable:
     """What it does until the first delivery, while the AoE is as high as it can be."""
-    layer = policy.layer(policy.kernel.scenario.max_age or policy.last_aoe)
+    aoe = policy.kernel.scenario.max_age or policy.last_aoe
     lotteries = {
         (0, memory, pattern): lottery
         for (where, memory, pattern), lottery in policy.lotteries.items()
-        if where == layer
+        if where == policy.layer(aoe)
     }
-    return PolicyTable(policy.kernel, policy.options[layer][None], 1, lotteries, policy.baseline)
+    return PolicyTable(policy.kernel, policy.options_at(aoe)[None], 1, lotteries, policy.baseline)
 
 
 def _bytes_needed(size: Size, _layers: int) -> int:
@@ -177,7 +197,7 @@ def _policy_tries(policy: PolicyTable, acts: Array, tolerance: float) -> Iterato
             drawn += [(position, option, chance) for option, chance in lottery]
     sure = np.flatnonzero(is_sure)
     positions = np.append(sure, [position for position, _, _ in drawn]).astype(int)
-    options = np.append(policy.options[0].ravel()[sure], [option for _, option, _ in drawn])
+    options = np.append(policy.options_at(1).ravel()[sure], [option for _, option, _ in drawn])
     chances = Rationals.coded(np.arange(len(drawn)), [chance for _, _, chance in drawn])
     chances = Rationals.joined(Rationals.constant(1, len(sure)), chances)
     system = WaitSystem(kernel, positions, options, chances)
