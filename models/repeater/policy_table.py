@@ -129,12 +129,7 @@ class PolicyTable(Policy):
         position = memory * self.kernel.shape[1] + pattern
         return self.runs.overridden(layer, position, np.array(list(numbers.values())))
 
-    def starts(self) -> tuple[Array, Array, Array]:
-        """Each run's position, first AoE and option, by position. A position's first has AoE 0."""
-        position, layer, option = self.runs.starts
-        return position, np.where(layer > 0, layer + self.first_aoe, 0), option
-
-    def _decisions(self) -> Runs:
+    def decision_runs(self) -> Runs:
         """Runs that also end where a lottery begins, ends or differs. Lotteries are negative."""
         known_at: dict[tuple[int, int], dict[Lottery, int]] = {}
         marks = {}
@@ -145,7 +140,7 @@ class PolicyTable(Policy):
 
     def changes(self) -> dict[tuple[int, int], list[int]]:
         """By memory and pattern, in the order of positions: the layers at which it changes."""
-        starts = self._decisions().starts
+        starts = self.decision_runs().starts
         layers = starts.layer.tolist()
         edges = pairwise([*np.flatnonzero(starts.layer == 0).tolist(), len(layers)])
         places = zip(np.ndindex(self.kernel.shape), edges, strict=True)
@@ -153,7 +148,7 @@ class PolicyTable(Policy):
 
     def shortened(self) -> "PolicyTable":
         """The same policy without the last layers that only repeat the one before."""
-        layers = self._decisions().settled + 1
+        layers = self.decision_runs().settled + 1
         lotteries = {place: drawn for place, drawn in self.lotteries.items() if place[0] < layers}
         runs = self.runs.window(0, layers)
         return PolicyTable(self.kernel, runs, self.first_aoe, lotteries, self.baseline)
@@ -183,7 +178,7 @@ class PolicyTable(Policy):
     def _reachable_runs(self) -> Array:
         """Rows of a position, the first AoE, the last (0 if it has no end) and a decision."""
         scenario = self.kernel.scenario
-        position, layer, option = self._decisions().starts
+        position, layer, option = self.decision_runs().starts
         earliest = take_census(self.kernel, least_top(scenario)).earliest[position]
         low = np.maximum(np.where(layer > 0, layer + self.first_aoe, 0), earliest)
         is_last = np.roll(layer, -1) == 0

@@ -47,9 +47,11 @@ def packed(values: Array) -> object:
 
 
 def _float_parts(values: Array) -> list[Array] | None:
-    left_out = np.frompyfunc(_is_left_out, 1, 1)(values).astype(bool)
-    rest = np.where(left_out, 0, values)
     is_wide = values.dtype == object
+    left_out = (
+        np.frompyfunc(_is_left_out, 1, 1)(values).astype(bool) if is_wide else np.isnan(values)
+    )
+    rest = np.where(left_out, 0, values)
     if is_wide:
         rest = np.frompyfunc(rational, 1, 1)(rest)
     parts: list[Array] = []

@@ -9,7 +9,7 @@ from aoecheck.support.decimals import written
 from aoecheck.support.display import plain
 from aoecheck.verification.checker.reading import FORMAT
 from aoecheck.verification.proofs.array_text import listed
-from aoecheck.verification.proofs.proof import Proof, Witness
+from aoecheck.verification.proofs.proof import AnyWitness, Proof, Witness
 
 
 class Encoder(Protocol):
@@ -45,7 +45,7 @@ class ModelEncoder:
         return {}
 
 
-def witnesses_in(proof: Proof) -> Iterator[Any]:
+def witnesses_in(proof: Proof) -> Iterator[AnyWitness]:
     if proof.below is not None:
         yield proof.below
     for achieved in proof.achieved:

@@ -1,7 +1,7 @@
 """A scenario's witnesses and policies, as a certificate stores them: in full if they are small."""
 
 from fractions import Fraction
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,11 +12,11 @@ from aoecheck.models.repeater.policy_table import PolicyTable
 from aoecheck.models.repeater.size import estimate, least_top
 from aoecheck.support.decimals import written
 from aoecheck.support.rationals import Array
-from aoecheck.verification.checker.arithmetic import EXACT, FLOATS
+from aoecheck.verification.checker.arithmetic import FLOATS
 from aoecheck.verification.checker.work import Extent
 from aoecheck.verification.proofs.array_text import listed, packed, packed_wholes
 from aoecheck.verification.proofs.certificate import witnesses_in
-from aoecheck.verification.proofs.proof import Proof, Witness
+from aoecheck.verification.proofs.proof import AnyWitness, Proof, ShortWitness
 
 _MOST_LISTED_STATES = 30_000
 # All that version 1 knows of.
@@ -27,22 +27,34 @@ _FIRST_KEYS = {
 _FIRST_BUDGETS = {"max_attempts", "min_rate", "min_fidelity", "max_violation"}
 
 
+class _StoredRuns(NamedTuple):
+    """The arrays are by run."""
+
+    position: Array
+    since: Array
+    decision: Array
+    decisions: list[dict[str, object]]
+
+
 class ScenarioEncoder:
     def __init__(self, kernel: Kernel, proof: Proof) -> None:
         self._kernel = kernel
         self._proof = proof
-        self._is_small = kernel.positions * max(proof.top, 1) <= _MOST_LISTED_STATES
+        self._witnesses = list(witnesses_in(proof))
+        top = max(map(_top_of, self._witnesses), default=1)
+        self._is_small = kernel.positions * top <= _MOST_LISTED_STATES
 
     @property
     def version(self) -> int:
         scenario = self._kernel.scenario
         proof = self._proof
+        least = scenario.max_age or least_top(scenario)
         is_first = (
             self._is_small
             and proof.objective == AOE
             and scenario.to_dict().keys() <= _FIRST_KEYS
             and all(budget.name in _FIRST_BUDGETS for budget in proof.budgets)
-            and proof.top >= (scenario.max_age or least_top(scenario))
+            and all(_top_of(witness) >= least for witness in self._witnesses)
         )
         return 1 if is_first else 2
 
@@ -57,20 +69,16 @@ class ScenarioEncoder:
         seconds = extent.writing_seconds()
         if self._proof.infinite:
             return seconds + extent.search_seconds(1)
-        for witness in witnesses_in(self._proof):
-            if isinstance(witness, Witness):
-                seconds += extent.witness_seconds(len(witness.bias), 0, FLOATS)
-            else:
-                seconds += extent.witness_seconds(
-                    1, witness.top, EXACT if self._is_small else FLOATS
-                )
+        for witness in self._witnesses:
+            is_swept = isinstance(witness, ShortWitness) and not self._is_small
+            stored = 1 if is_swept else _top_of(witness)
+            seconds += extent.witness_seconds(stored, _top_of(witness) - stored, FLOATS)
         return seconds
 
-    def witness(self, witness: Any, is_upper: bool) -> object:
-        if not isinstance(witness, Witness):
-            if not self._is_small:
-                return self._short(witness, is_upper)
-            witness = witness.full()
+    def witness(self, witness: AnyWitness, is_upper: bool) -> object:
+        if isinstance(witness, ShortWitness) and not self._is_small:
+            return self._short(witness, is_upper)
+        witness = witness.full()
         as_text = listed if self._is_small else packed
         record = {"first_aoe": witness.first_aoe, "bias": as_text(witness.bias.T)}
         if witness.gain is not None:
@@ -79,7 +87,7 @@ class ScenarioEncoder:
             record["slope"] = as_text(witness.slope)
         return record
 
-    def _short(self, witness: Any, is_upper: bool) -> object:
+    def _short(self, witness: ShortWitness, is_upper: bool) -> object:
         kernel = self._kernel
         record = {"first_aoe": witness.top, "bias": packed(witness.top_bias.reshape(-1, 1))}
         if witness.slope is not None:
@@ -97,7 +105,7 @@ class ScenarioEncoder:
         return record
 
     def policy(self, policy: PolicyTable) -> object:
-        position, since, decision, decisions = _runs(policy)
+        position, since, decision, decisions = _stored_runs(policy)
         if not self._is_small:
             return {
                 "decisions": decisions,
@@ -129,21 +137,31 @@ def packed_memories(kernel: Kernel) -> dict[str, object]:
     return {"counts": packed_wholes(is_held.sum(axis=1)), "segments": packed_wholes(segments)}
 
 
-def _runs(policy: PolicyTable) -> tuple[Array, Array, Array, list[dict[str, object]]]:
-    """By run its position, its first AoE and its decision's number; then the decisions."""
+def _top_of(witness: AnyWitness) -> int:
+    if isinstance(witness, ShortWitness):
+        return witness.top
+    return witness.first_aoe + len(witness.bias) - 1
+
+
+def _stored_runs(policy: PolicyTable) -> _StoredRuns:
     kernel = policy.kernel
     links = kernel.scenario.links
-    numbers: dict[Any, int] = {}
-    runs = []
-    for position, ((memory, pattern), starts) in enumerate(policy.changes().items()):
-        for layer in starts:
-            lottery = policy.lottery(layer, memory, pattern)
-            key = tuple((int(kernel.actions[option, memory]), chance) for option, chance in lottery)
-            since = policy.first_aoe + layer if layer else 0
-            runs.append((position, since, numbers.setdefault(key, len(numbers))))
+    position, layer, option = policy.decision_runs().starts
+    memory, pattern = np.divmod(position, kernel.shape[1])
+    is_sure = option >= 0
+    codes, places = np.unique(kernel.actions[option[is_sure], memory[is_sure]], return_inverse=True)
+    decision = np.zeros(len(position), dtype=int)
+    decision[is_sure] = places
     decisions: list[dict[str, object]] = [
-        {Action.from_code(code, links).name(links): written(chance) for code, chance in key}
-        for key in numbers
+        {Action.from_code(code, links).name(links): 1} for code in codes.tolist()
     ]
-    position_of, since_of, decision_of = np.array(runs).T
-    return position_of, since_of, decision_of, decisions
+    for run in np.flatnonzero(~is_sure):
+        lottery = policy.lottery(layer[run], memory[run], pattern[run])
+        drawn: dict[str, object] = {
+            kernel.action(each, memory[run]).name(links): written(chance)
+            for each, chance in lottery
+        }
+        decision[run] = len(decisions)
+        decisions.append(drawn)
+    since = np.where(layer > 0, layer + policy.first_aoe, 0)
+    return _StoredRuns(position, since, decision, decisions)
