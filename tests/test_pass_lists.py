@@ -192,7 +192,9 @@ def test_workbooks():
         book.active.append([None, *row])
     book.create_sheet("Notes").append(["from the planner"])
     book.save("one.xlsx")
-    assert_is_plain(aoecheck.fit(passes="one.xlsx"))
+    found = aoecheck.fit(passes="one.xlsx")
+    assert_is_plain(found)
+    assert "sheet 'Notes'" in found.warnings[0]
 
     book = openpyxl.Workbook()
     for station in ("Alder", "Birch"):
@@ -232,9 +234,10 @@ def test_workbooks():
         ([STK_CSV[0]], "found the station.*'file1'"),
         ([SATNOGS[:-20]], "not valid JSON"),
         ([SATNOGS.replace('"end"', '"fin"', 1)], "record 1: has no start or no end"),
+        ([GMAT.replace("Start Time", "Strat Time", 1)], "line 5.*header"),
         ([GMAT, "nothing"], "file2.txt: no header"),
     ],
-    ids=range(18),
+    ids=range(19),
 )
 def test_no_pass_vanishes_and_nothing_is_guessed(texts, message):
     with pytest.raises(aoecheck.InputError, match=message):

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from fractions import Fraction
 from pathlib import Path
 
-from aoecheck.support.errors import InputError
+from aoecheck.support.errors import InputError, excerpt, listing
 from aoecheck.support.files import PathLike
 from aoecheck.support.workbooks import Sheet, read_sheets
 from aoecheck.visibility.pass_lists.pass_file import passes_of
@@ -62,6 +62,7 @@ def _pass_lists(
     files: _Files, given: TimeFormat, stations: Sequence[str], satellites: Sequence[str]
 ) -> Passes:
     found = []
+    warnings = []
     for path, sheets in files.items():
         tables = [(sheet.title, read_rows(sheet)) for sheet in sheets]
         filled = [(title, rows) for title, rows in tables if rows]
@@ -73,7 +74,10 @@ def _pass_lists(
                 "access report with the start and the end of each pass."
             )
         found += [SheetRows(path, title if len(filled) > 1 else "", rows) for title, rows in filled]
-    return _with_encoding_warnings(passes_of(found, given, stations, satellites), files)
+        if unused := [excerpt(title) for title, rows in tables if not rows]:
+            warnings.append(f"{path}: no table of passes was found on the sheet {listing(unused)}.")
+    passes = passes_of(found, given, stations, satellites)
+    return _with_encoding_warnings(passes.warned(*warnings), files)
 
 
 def _with_encoding_warnings(passes: Passes, files: _Files) -> Passes:

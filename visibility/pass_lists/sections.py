@@ -118,12 +118,16 @@ class _Report:
             elif row := self._take_other(number, line):
                 yield row
         # A note may close the file, but not what is left of a row.
-        self._refuse_strays(_REMNANT)
+        if self._columns:
+            self._refuse_strays(_REMNANT)
 
     def _take_header(self, place: str, line: str, separator: str) -> None:
         if self._columns and line.startswith("# "):
             return  # Below a header, a comment is no new one.
-        self._refuse_strays(_UNSPLIT_ROW)
+        # One line with two times may be the file's title, but more are rows that lost their header.
+        like_rows = sum(bool(_UNSPLIT_ROW.search(text)) for _, text in self._strays)
+        if self._columns or like_rows > 1:
+            self._refuse_strays(_UNSPLIT_ROW)
         self._columns = read_columns(cells_of(line, separator), place)
         self._separator = separator
         self._strays = []
@@ -131,7 +135,7 @@ class _Report:
 
     def _take_rule(self, number: int) -> None:
         """An underlined line that is not a header of passes begins something else."""
-        if self._strays and self._strays[-1][0] == number - 1:
+        if self._columns and self._strays and self._strays[-1][0] == number - 1:
             self._strays.pop()
             self._is_aside = True
 
@@ -144,8 +148,8 @@ class _Report:
             return _row(place, self._columns, cells, self._headings.parties)
         if len(line) <= LONGEST_HEADING and self._headings.take(line):
             self._is_aside = self._is_aside or " - " in line
-        elif self._columns and not (self._is_aside or is_comment(cells) or _TOTAL.match(line)):
-            self._strays.append((number, line))
+        elif not (self._is_aside or is_comment(cells or [line]) or _TOTAL.match(line)):
+            self._strays.append((number, line[:_LONGEST_STRAY]))
         return None
 
     def _is_row(self, columns: Columns, cells: list[str]) -> bool:
@@ -170,11 +174,11 @@ class _Report:
 
     def _refuse_strays(self, like_a_row: re.Pattern[str]) -> None:
         for number, line in self._strays:
-            if like_a_row.search(line[:_LONGEST_STRAY]):
+            if like_a_row.search(line):
                 raise InputError(
                     f"{self._place}, line {number}: {excerpt(line.strip())} is not a pass: its "
-                    "start and end are missing from their columns. Correct the row, or put # "
-                    "before it."
+                    "start and end are not under columns of those names. Correct the row or its "
+                    "header, or put # before it."
                 )
 
 
