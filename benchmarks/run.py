@@ -6,6 +6,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+from certificates import certificates
 from fitting import fitting
 
 HERE = Path(__file__).resolve().parent
@@ -189,7 +190,7 @@ def public():
 
 
 if __name__ == "__main__":
-    listed = (peers, stiffness, chains, commands, public, fitting)
+    listed = (peers, stiffness, chains, commands, public, fitting, certificates)
     suites = {suite.__name__: suite for suite in listed}
     for name in sys.argv[1:] or suites:
         suites[name]()

@@ -20,7 +20,13 @@ from aoecheck.verification.checker.reading import Certificate
 from aoecheck.verification.checker.rules import Rules
 from aoecheck.verification.checker.verdicts import Rational, Refuted
 from aoecheck.verification.checker.witnesses import Short, layers_of, read_values
-from aoecheck.verification.checker.work import EXACT_TERM_SECONDS, Effort, Extent, extent_of
+from aoecheck.verification.checker.work import (
+    EXACT_TERM_SECONDS,
+    SECONDS_FOR_ANY_SWEEP,
+    Effort,
+    Extent,
+    extent_of,
+)
 
 _MOST_LINKS = 8
 _BRIEF_SECONDS = 0.5  # A sweep that takes no longer in exact rationals is done in them.
@@ -63,12 +69,15 @@ class ScenarioSubject(Subject):
     def require_feasible_work(self) -> None:
         extent = self._extent
         seconds = extent.writing_seconds()
-        sweeping = EXACT if self._effort.exact else FLOATS
+        sweeping = 0.0
         for witness in witnesses_of(self.certificate):
-            seconds += extent.witness_seconds(*layers_of(witness), sweeping)
+            layers = layers_of(witness)
+            seconds += extent.stored_seconds(layers.stored)
+            sweeping += layers.swept * extent.layer_seconds(FLOATS)
         if self._goal.until_delivery and self._scenario.joint_visibility is not None:
             seconds += EXACT_TERM_SECONDS * extent.patterns**4  # The fractions grow as well.
         self._effort.require_time(seconds, self.certificate)
+        self._effort.require_time(sweeping, self.certificate, SECONDS_FOR_ANY_SWEEP)
         extent.require_room()
 
     def floors(
@@ -98,8 +107,9 @@ class ScenarioSubject(Subject):
         layers = inequalities.values.first
         is_brief = layers * self._extent.layer_seconds(EXACT) <= _BRIEF_SECONDS
         for arithmetic in (EXACT,) if is_brief or self._effort.exact else LADDER:
-            seconds = layers * self._extent.layer_seconds(arithmetic)
-            self._effort.require_time(seconds, self.certificate)
+            if not self._effort.exact:
+                seconds = layers * self._extent.layer_seconds(arithmetic)
+                self._effort.require_time(seconds, self.certificate, SECONDS_FOR_ANY_SWEEP)
             if descend(inequalities, short, arithmetic):
                 if not arithmetic.is_exact and self.arithmetic != FLOATS.name:
                     self.arithmetic = arithmetic.name

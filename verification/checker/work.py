@@ -16,6 +16,7 @@ from aoecheck.verification.checker.rules import Memory, Pattern, Rules, spans_of
 
 # An honest certificate takes time in proportion to its length. A forged one need not.
 _SECONDS_FOR_ANY_FILE = 10
+SECONDS_FOR_ANY_SWEEP = 60  # That is begun only once the top layer has passed.
 _SECONDS_PER_CHARACTER = 2e-3
 _ORDINARY_DIGITS = 200  # Longer fractions slow every operation down.
 EXACT_TERM_SECONDS = 4e-7
@@ -36,10 +37,12 @@ class Effort:
     exact: bool = False  # rationals throughout, however large the witness
     patient: bool = False  # however long it takes
 
-    def require_time(self, seconds: float, certificate: Certificate) -> None:
-        """Refuse work that is out of all proportion to the file."""
+    def require_time(
+        self, seconds: float, certificate: Certificate, granted: float = _SECONDS_FOR_ANY_FILE
+    ) -> None:
+        """Refuse work that is out of all proportion to the file, beyond the seconds granted."""
         seconds *= max(1, certificate.longest_number / _ORDINARY_DIGITS)
-        allowed = _SECONDS_FOR_ANY_FILE + _SECONDS_PER_CHARACTER * certificate.characters
+        allowed = granted + _SECONDS_PER_CHARACTER * certificate.characters
         if seconds > allowed and not self.patient:
             raise InputError(
                 f"checking it would take about {seconds:.2g} s, far more than a certificate of "
@@ -71,9 +74,9 @@ class Extent(NamedTuple):
         slowness = 1 if arithmetic is FLOATS else 4
         return _LAYER_SECONDS + _FLOAT_TERM_SECONDS * self._terms * slowness
 
-    def witness_seconds(self, stored: int, swept: int, sweeping: Arithmetic) -> float:
-        """For so many layers of each kind, and for the slope."""
-        return (stored + 1) * self.layer_seconds(EXACT) + swept * self.layer_seconds(sweeping)
+    def stored_seconds(self, layers: int) -> float:
+        """For a witness that stores so many layers, and a slope."""
+        return (layers + 1) * self.layer_seconds(EXACT)
 
     def edges(self) -> int:
         """Of the graph of one layer's states."""

@@ -72,7 +72,8 @@ class ScenarioEncoder:
         for witness in self._witnesses:
             is_swept = isinstance(witness, ShortWitness) and not self._is_small
             stored = 1 if is_swept else _top_of(witness)
-            seconds += extent.witness_seconds(stored, _top_of(witness) - stored, FLOATS)
+            seconds += extent.stored_seconds(stored)
+            seconds += (_top_of(witness) - stored) * extent.layer_seconds(FLOATS)
         return seconds
 
     def witness(self, witness: AnyWitness, is_upper: bool) -> object:
