@@ -60,6 +60,8 @@ class Evaluation(Solution):
             rows.append(["its τ", self.search])
         if self.steady_aoe:
             steady = f"AoE {self.steady_aoe:,}: above it, it is taken to do what it does there"
+            if self.steady_aoe == 1:
+                steady = "AoE 1: its actions do not depend on the AoE"
             rows.append(["steady from", steady])
         return Section(self._title(self.policy_name), rows)
 
@@ -147,7 +149,10 @@ def evaluate_policy(
 
 
 def _losses(prover: RepeaterProver, proof: Proof, optimum: Proof, gap: float) -> list[Loss]:
-    losses = markov_losses(proof, optimum, gap, is_capped=bool(prover.scenario.max_age))
+    if prover.scenario.schedule is None:
+        losses = markov_losses(proof, optimum, gap, is_capped=bool(prover.scenario.max_age))
+    else:
+        raise SolverError("that needs a Markov visibility")
     explained = sum(loss.share for loss in losses)
     if not abs(explained - 1) <= _UNEXPLAINED:
         raise SolverError(

@@ -13,6 +13,7 @@ from scipy.sparse import csr_array, identity
 from scipy.sparse.linalg import spsolve
 
 from aoecheck.models.policy import State
+from aoecheck.models.repeater.kernel import Kernel
 from aoecheck.models.repeater.policy_table import PolicyTable
 from aoecheck.studies.grading.loss_list import Loss
 from aoecheck.support.errors import SolverError
@@ -20,8 +21,8 @@ from aoecheck.support.progress import progress
 from aoecheck.support.rationals import Array
 from aoecheck.verification.proofs.proof import Proof
 
-MOST_WORK = 200_000_000  # actions of states that are priced
-_NEGLIGIBLE = 1e-9  # of the gap
+_MOST_WORK = 200_000_000  # actions of states that are priced
+NEGLIGIBLE = 1e-9  # of the gap
 
 
 @dataclass(frozen=True)
@@ -44,7 +45,7 @@ def markov_losses(proof: Proof, optimum: Proof, gap: float, is_capped: bool) -> 
     """Each position with an action that loses, over the range of AoEs at which it does."""
     policy: PolicyTable = proof.policy
     kernel = policy.kernel
-    if max(proof.top, optimum.top) * kernel.positions * len(kernel.actions) > MOST_WORK:
+    if max(proof.top, optimum.top) * kernel.positions * len(kernel.actions) > _MOST_WORK:
         raise SolverError("the scenario has too many states")
     prices = _Prices(optimum)
     losses: dict[tuple[int, int, int], Loss] = {}
@@ -52,19 +53,18 @@ def markov_losses(proof: Proof, optimum: Proof, gap: float, is_capped: bool) -> 
         progress("Finding where the policy loses", layer.aoe, max(proof.top, optimum.top))
         taken = _taken(policy, layer.aoe, layer.visits)
         amounts, best = prices.losses(layer, taken)
-        for entry in np.flatnonzero(amounts > _NEGLIGIBLE * gap).tolist():
+        for entry in np.flatnonzero(amounts > NEGLIGIBLE * gap).tolist():
             position = int(taken.positions[entry])
             key = (position, int(taken.options[entry]), int(best[entry]))
             visits = float(layer.visits[position] * taken.chances[entry])
-            loss = losses.get(key) or _first_loss(policy, layer.aoe, *key)
+            loss = losses.get(key) or first_loss(kernel, layer.aoe, *key)
             is_last = layer.beyond is not None or not proof.objective.needs_aoe
             last_aoe = None if is_last and layer.aoe >= proof.top else layer.aoe
             losses[key] = loss.extended(last_aoe, visits, float(amounts[entry]), gap)
     return list(losses.values())
 
 
-def _first_loss(policy: PolicyTable, aoe: int, position: int, option: int, best: int) -> Loss:
-    kernel = policy.kernel
+def first_loss(kernel: Kernel, aoe: int, position: int, option: int, best: int) -> Loss:
     memory, pattern = divmod(position, len(kernel.sky.patterns))
     state = State(
         visible=tuple(map(bool, kernel.sky.patterns[pattern])),
@@ -80,7 +80,7 @@ def _taken(policy: PolicyTable, aoe: int, visits: Array) -> _Taken:
     layer = policy.layer(aoe)
     positions = np.flatnonzero(visits > 0)
     if not policy.lotteries:
-        return _Taken(positions, policy.options[layer].ravel()[positions], np.ones(len(positions)))
+        return _Taken(positions, policy.options_at(aoe).ravel()[positions], np.ones(len(positions)))
     entries = [
         (position, option, float(chance))
         for position in positions.tolist()

@@ -12,22 +12,22 @@ from aoecheck.models.repeater.baselines import Baseline
 from aoecheck.models.repeater.kernel import Kernel
 from aoecheck.models.repeater.policy_table import PolicyTable
 from aoecheck.models.repeater.size import estimate
-from aoecheck.studies.grading.steadiness import Examiner, Position, Tabulated, tabulate_steadily
+from aoecheck.studies.grading.examiner import Examiner, Position
+from aoecheck.studies.grading.steadiness import MOST_CALLS, Tabulated, tabulate_steadily
 from aoecheck.studies.simulation.callers import PolicyFunction
 from aoecheck.support.progress import progress
 from aoecheck.support.rationals import Array, Matrix
 
 _UNASKED = -1
-_MOST_STATES = 4_000_000  # that are gone through, unless the user asks for more
 _LEAST_LAYERS = 64
 
 
 def tabulate(
     policy: PolicyFunction, kernel: Kernel, objective: Objective
 ) -> Tabulated[PolicyTable]:
-    most_aoe = max(_MOST_STATES // kernel.positions, _LEAST_LAYERS)
+    most_aoe = max(MOST_CALLS // kernel.positions, _LEAST_LAYERS)
     starts = _start_patterns(kernel, objective)
-    return tabulate_steadily(kernel.scenario, policy, most_aoe, partial(_follow, kernel, starts))
+    return tabulate_steadily(kernel.scenario, policy, partial(_follow, kernel, starts), most_aoe)
 
 
 def _start_patterns(kernel: Kernel, objective: Objective) -> list[int]:
@@ -37,17 +37,20 @@ def _start_patterns(kernel: Kernel, objective: Objective) -> list[int]:
     return [0, *np.flatnonzero(closed_classes(csr_array(kernel.sky.floats)) >= 0).tolist()]
 
 
-def _follow(
-    kernel: Kernel, starts: list[int], examiner: Examiner, top: int
-) -> Tabulated[PolicyTable]:
+def _follow(kernel: Kernel, starts: list[int], examiner: Examiner, top: int) -> PolicyTable:
     estimate(kernel.scenario).require_layers(top)
     search = _Search(kernel, examiner, top)
     search.pending[top] = set(starts)
     while search.pending:
         progress(f"Asking the policy: {examiner.calls:,} states so far")
         search.visit(min(search.pending))
-    at_top = np.flatnonzero(search.options[-1] != _UNASKED).tolist()
-    return Tabulated(search.table(), top, [search.position(number) for number in at_top])
+    return search.table()
+
+
+def option_of(kernel: Kernel, memory: int, pattern: int, code: int) -> int:
+    """The kernel's number for an allowed action."""
+    matches = kernel.actions[:, memory] == code
+    return int(np.flatnonzero(matches & kernel.allowed[:, memory, pattern])[0])
 
 
 class _Search:
@@ -60,7 +63,7 @@ class _Search:
         self.options = np.full((top - self._first + 1, kernel.positions), _UNASKED, dtype=np.int32)
         self._lotteries: dict[tuple[int, int], Lottery] = {}  # by layer and position
         self.pending: dict[int, set[int]] = {}  # by AoE: positions that are reached there
-        self.position = cache(self._position)
+        self._position = cache(self._find_position)
         self._option = cache(self._find_option)
         self._successors = cache(self._find_successors)
 
@@ -78,21 +81,19 @@ class _Search:
 
     def _ask(self, layer: int, number: int) -> list[int]:
         """The options that may be taken, the likeliest first."""
-        choice = self._examiner.ask(self.position(number), layer + self._first)
+        choice = self._examiner.ask(self._position(number), layer + self._first).choice
         if not isinstance(choice, tuple):
             return [self._option(number, choice)]
         lottery = tuple((self._option(number, code), chance) for code, chance in choice)
         self._lotteries[layer, number] = lottery
         return [option for option, _ in lottery]
 
-    def _position(self, number: int) -> Position:
+    def _find_position(self, number: int) -> Position:
         memory, pattern = divmod(number, self._patterns)
         return Position(int(self._kernel.sky.visible_masks[pattern]), self._kernel.memories[memory])
 
     def _find_option(self, number: int, code: int) -> int:
-        memory, pattern = divmod(number, self._patterns)
-        matches = self._kernel.actions[:, memory] == code
-        return int(np.flatnonzero(matches & self._kernel.allowed[:, memory, pattern])[0])
+        return option_of(self._kernel, *divmod(number, self._patterns), code)
 
     def _find_successors(self, number: int, option: int) -> list[tuple[int | None, list[int]]]:
         """Positions that can follow, each group with the AoE that a delivery sets, or None."""

@@ -4,8 +4,10 @@ from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
 from typing import Any
 
+from aoecheck.models.policy import State
 from aoecheck.models.repeater.naming import Action
-from aoecheck.studies.simulation.game import Game, Memory
+from aoecheck.studies.simulation.draws import NO_CLOCK
+from aoecheck.studies.simulation.game import Game, Memory, bits_of
 from aoecheck.support.errors import InputError
 
 _MOST_LISTED = 2**18
@@ -38,6 +40,15 @@ class AllowedActions(Sequence[str]):
         if self._game.links == 2 and set(nodes) - {1}:
             raise InputError("with two links only node 2 can swap. Give swaps=[2], or none.")
         return Action(tuple(nodes), tuple(links)).name(self._game.links)
+
+    def state(self, aoe: int, clock: int, kind: type[State] = State) -> State:
+        """The state that allows these, as users see it."""
+        return kind(*self._shown, aoe, self, None if clock == NO_CLOCK else clock)
+
+    @cached_property
+    def _shown(self) -> tuple[tuple[bool, ...], tuple[tuple[int, int, int], ...]]:
+        segments = [(left + 1, right + 1, age) for left, right, age in self._memory]
+        return tuple(bits_of(self._visible, self._game.links)), tuple(segments)
 
     def code(self, name: str) -> int | None:
         """`Action.code` of this name, or None if it is not allowed."""

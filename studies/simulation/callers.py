@@ -10,7 +10,6 @@ from typing import Any
 
 from aoecheck.models.policy import Lottery, State
 from aoecheck.studies.simulation.allowed import AllowedActions
-from aoecheck.studies.simulation.draws import NO_CLOCK
 from aoecheck.studies.simulation.game import REMEMBERED, Game, Memory
 from aoecheck.support.decimals import probability
 from aoecheck.support.errors import InputError, excerpt
@@ -39,16 +38,19 @@ class Caller:
     """Shows a function the states of one game."""
 
     def __init__(self, game: Game, policy: PolicyFunction) -> None:
-        self._game = game
         self._policy = policy
         self._allowed = lru_cache(REMEMBERED)(lambda *position: AllowedActions(game, *position))
-        self.state = lru_cache(REMEMBERED)(self._new_state)
+        self._state = lru_cache(REMEMBERED)(self.state)
 
-    def _new_state(self, visible: int, memory: Memory, aoe: int, clock: int) -> State:
-        return state_of(self._game, visible, memory, aoe, clock, self._allowed(visible, memory))
+    def state(
+        self, visible: int, memory: Memory, aoe: int, clock: int, kind: type[State] = State
+    ) -> State:
+        return self._allowed(visible, memory).state(aoe, clock, kind)
 
-    def ask(self, visible: int, memory: Memory, aoe: int, clock: int = NO_CLOCK) -> Choice:
-        state = self.state(visible, memory, aoe, clock)
+    def ask(self, visible: int, memory: Memory, aoe: int, clock: int) -> Choice:
+        return self.choice(self._state(visible, memory, aoe, clock))
+
+    def choice(self, state: State) -> Choice:
         try:
             answer = self._policy.function(state)
         except Exception as error:
@@ -93,19 +95,6 @@ class Caller:
 @lru_cache(maxsize=1024)
 def _chance(text: str) -> Fraction:
     return probability(text, "its chance")
-
-
-def state_of(
-    game: Game, visible: int, memory: Memory, aoe: int, clock: int, allowed: AllowedActions
-) -> State:
-    """As users see it, with nodes from 1."""
-    return State(
-        visible=tuple([bool(visible >> link & 1) for link in range(game.links)]),
-        segments=tuple([(left + 1, right + 1, age) for left, right, age in memory]),
-        aoe=aoe,
-        actions=allowed,
-        slot=None if clock == NO_CLOCK else clock,
-    )
 
 
 def state_text(state: State) -> str:

@@ -12,7 +12,7 @@ from aoecheck.models.policy import State
 from aoecheck.models.repeater.naming import Action
 from aoecheck.models.repeater.scenario import Scenario
 from aoecheck.studies.simulation.allowed import AllowedActions
-from aoecheck.studies.simulation.callers import PolicyFunction, state_of, state_text
+from aoecheck.studies.simulation.callers import PolicyFunction, state_text
 from aoecheck.studies.simulation.draws import LoopSky, MarkovSky, SlotDraw
 from aoecheck.studies.simulation.encoding import Encoding, Mask
 from aoecheck.studies.simulation.game import NO_DELIVERY, Game, Memory
@@ -208,7 +208,7 @@ class RepeaterEnv(gymnasium.Env[Array, Any]):
             allowed = AllowedActions(self._game, *situation)
             self._situations[situation] = (allowed, self._encoding.mask(allowed))
         self._allowed, self._mask = self._situations[situation]
-        self._state = state_of(self._game, *situation, self._aoe, self._now.clock, self._allowed)
+        self._state = self._allowed.state(self._aoe, self._now.clock)
 
     def _own_mask(self) -> Mask:
         """A copy, since the agent may keep it or change it."""

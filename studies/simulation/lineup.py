@@ -2,17 +2,17 @@
 
 from functools import lru_cache
 
-from aoecheck.models.policy import Policy
 from aoecheck.models.repeater.baselines import Baseline
 from aoecheck.models.repeater.naming import Action, Segment
 from aoecheck.models.repeater.policy_table import PolicyTable
+from aoecheck.models.repeater.schedule_policy import SchedulePolicy
 from aoecheck.studies.simulation.baseline_moves import baseline_move, habits_of
 from aoecheck.studies.simulation.callers import Caller, Choice, PolicyFunction
 from aoecheck.studies.simulation.game import REMEMBERED, Game, Memory, bits_of
 from aoecheck.studies.simulation.players import PlainPlayer, Player
 from aoecheck.studies.simulation.recalling_player import RecallingPlayer
 
-Playable = Baseline | PolicyFunction | Policy
+Playable = Baseline | PolicyFunction | PolicyTable | SchedulePolicy
 
 # On a shorter chain or run, remembering slots beats loading the compiler.
 _LEAST_COMPILED_LINKS = 5
@@ -29,7 +29,7 @@ def player_for(game: Game, policy: Playable, name: str, seed: int, slots: int) -
     if isinstance(policy, PolicyTable):
         return _table_player(game, policy, name, seed)
     ask = Caller(game, PolicyFunction(policy, name)).ask
-    return PlainPlayer(game, name, None, lru_cache(REMEMBERED)(ask), seed)
+    return PlainPlayer(game, name, policy.last_aoe, lru_cache(REMEMBERED)(ask), seed)
 
 
 def _table_player(game: Game, table: PolicyTable, name: str, seed: int) -> Player:

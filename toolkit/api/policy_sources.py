@@ -12,6 +12,8 @@ from aoecheck.models.repeater.baselines import BASELINE_NAMES, Baseline
 from aoecheck.models.repeater.policy_file import read_policy, transfer
 from aoecheck.models.repeater.policy_table import PolicyTable
 from aoecheck.studies.grading.function_file import function_path, load_function
+from aoecheck.studies.grading.loop_tabulation import tabulate_loop
+from aoecheck.studies.grading.steadiness import Tabulated
 from aoecheck.studies.grading.tabulation import tabulate
 from aoecheck.studies.simulation.callers import PolicyFunction
 from aoecheck.support.decimals import whole_number
@@ -38,7 +40,7 @@ class ChosenPolicy:
     @property
     def remarks(self) -> tuple[str, ...]:
         """The warnings, for a result that has no place of its own for the steady AoE."""
-        if self.steady_aoe is None:
+        if self.steady_aoe in (None, 1):
             return self.warnings
         steady = (
             f"{self.name} is taken to be steady from the AoE {self.steady_aoe:,} on: above it, it "
@@ -72,7 +74,7 @@ def require_function(rules: Iterable[object], steady_aoe: int | None) -> None:
 def _rule(policy: PolicySource | Baseline, tau: int) -> Baseline | PolicyFunction | None:
     if isinstance(policy, Baseline | PolicyFunction):
         return policy
-    if isinstance(policy, Policy | PolicyTable):
+    if isinstance(policy, Policy):
         return getattr(policy, "baseline", None)
     if callable(policy):
         name = getattr(policy, "__name__", "<unnamed>")
@@ -117,7 +119,11 @@ def choose_policy(
     if isinstance(rule, Baseline):
         return described_baseline(rule, PolicyTable.from_baseline(prover.kernel, rule))
     if isinstance(rule, PolicyFunction):
-        found = tabulate(rule, prover.kernel, objective)
+        found: Tabulated[Any]
+        if prover.scenario.schedule is None:
+            found = tabulate(rule, prover.kernel, objective)
+        else:
+            found = tabulate_loop(rule, prover.kernel)
         return ChosenPolicy(
             found.table, rule.name, steady_aoe=found.steady_aoe, warnings=found.warnings
         )
