@@ -102,13 +102,15 @@ def exact_chain(scenario, policy):
 
 
 def test_the_steady_aoe_is_found_stated_and_settable():
-    usual = aoecheck.evaluate(UNCAPPED, greedy)
+    assert aoecheck.evaluate(UNCAPPED, greedy).steady_aoe == 1
+    usual = aoecheck.evaluate(UNCAPPED, resting_below(4))
     assert usual.steady_aoe == 256 and "steady from" in repr(usual)
     assert aoecheck.evaluate(SMALL, greedy).steady_aoe is None
     late = aoecheck.evaluate(UNCAPPED, resting_below(400))
     assert late.steady_aoe >= 400 and 200 < late.value < 210 and not late.warnings
     assert aoecheck.evaluate(UNCAPPED, resting_below(400), steady_aoe=399).infinite
-    assert "steady from the AoE 256" in " ".join(aoecheck.explain(UNCAPPED, greedy).warnings)
+    explained = aoecheck.explain(UNCAPPED, resting_below(4))
+    assert "steady from the AoE 256" in " ".join(explained.warnings)
     with pytest.raises(InputError, match="is for a policy that is a function"):
         aoecheck.evaluate(UNCAPPED, "wur", steady_aoe=9)
 
