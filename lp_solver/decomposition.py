@@ -19,7 +19,6 @@ from aoecheck.models.problem import Answer, Problem
 from aoecheck.support.rationals import Array
 
 _MOST_COLUMNS = 400
-_ACCURACY = 1e-12
 _FEASIBLE = 1e-10
 
 
@@ -35,12 +34,18 @@ class Mixture:
 
 class Decomposition:
     """`best_policy(weights)` gives the averages (objective, then budgets) of a policy that
-    minimises their weighted sum. Columns are numbered in the order of those calls."""
+    minimises their weighted sum. Columns are numbered in the order of those calls. The
+    search ends when one gains less than a relative `accuracy`."""
 
     def __init__(
-        self, best_policy: Callable[[Array], Array], budgets: int, solver: str | None
+        self,
+        best_policy: Callable[[Array], Array],
+        budgets: int,
+        accuracy: float,
+        solver: str | None,
     ) -> None:
         self._best_policy = best_policy
+        self._accuracy = accuracy
         self._solver = solver
         self.columns = np.empty((0, budgets + 1))
 
@@ -64,7 +69,7 @@ class Decomposition:
             weights = np.append(0.0 if seek_feasible else 1.0, mixture.prices)
             known = self.columns
             self.columns = np.vstack([known, self._best_policy(weights)])
-            noise = _ACCURACY * np.abs(self.columns[-1]) @ weights
+            noise = self._accuracy * np.abs(self.columns[-1]) @ weights
             if self.columns[-1] @ weights >= (known @ weights).min() - noise:
                 return mixture, value
 

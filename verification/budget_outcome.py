@@ -38,9 +38,9 @@ def _warnings(proof: Proof) -> list[str]:
     warnings = []
     if not proof.is_stationary:
         warnings.append(
-            "The occupation splits over several recurrent classes, and the stationary policy does "
-            f"not achieve it{_its_averages(proof)}. The proved optimum draws one of several "
-            "policies at the start; the certificate holds them."
+            "The proved optimum splits the runs: it draws one of several policies at the start, "
+            "and the certificate holds them. The policy returned is not proved to keep the "
+            f"budgets and achieve it{_its_averages(proof)}."
         )
     if proof.upper == math.inf:
         warnings.append("No policy was proved both to keep the budgets and to have a finite cost.")

@@ -20,9 +20,9 @@ from aoecheck.verification.checker.verdicts import is_closed
 from aoecheck.verification.proofs.mixing import decimal_lottery
 from aoecheck.verification.proofs.proof import Achieved, AnyWitness, Proof, between
 
-# The policy aims this far inside each budget, relative to its size, so that rounding cannot
-# undo the proof. A budget at the very edge of what can be done leaves room for none.
-_MARGINS = (1e-10, 1e-8, 0.0)
+# The policy aims at least this far inside each budget, relative to its size, so that rounding
+# cannot undo the proof. A budget at the very edge of what can be done leaves room for none.
+_LEAST_MARGIN = 1e-10
 _RATIO_ROUNDS = 20
 
 Plan = list[tuple[Fraction, Any]]  # policies, of which one is drawn at the start
@@ -40,6 +40,7 @@ class Pricing(Protocol):
     """A solver for costs into which the budgets have been priced."""
 
     name: str
+    accuracy: float  # of its averages, relative to their size
 
     def best(self, cost: Cost) -> Column:
         """A policy with the least average cost. Nothing is proved of it."""
@@ -66,7 +67,9 @@ class _Search:
         self.pricing = pricing
         self.costs = [cost, *(budget.excess for budget in budgets)]
         self._columns: list[Column] = []
-        self._decomposition = Decomposition(self._new_column, len(budgets), lp_solver)
+        self._decomposition = Decomposition(
+            self._new_column, len(budgets), pricing.accuracy, lp_solver
+        )
 
     def _new_column(self, weights: Array) -> Array:
         progress(f"Pricing the budgets: policy {len(self._columns) + 1}")
@@ -96,7 +99,8 @@ class _Search:
         """By budget: the size of the numbers that its proof rounds."""
         uses = np.abs(self._decomposition.columns[: len(mixture.shares), 1:])
         sizes = mixture.shares @ uses + 0.01 * uses.max(axis=0)
-        return np.where(sizes > 0, sizes + 1e-3, 0.0)
+        limits = [abs(float(cost.constant)) or 1e-3 for cost in self.costs[1:]]
+        return np.where(sizes > 0, sizes + np.minimum(limits, 1e-3), 0.0)
 
 
 def prove_with_budgets(
@@ -172,7 +176,8 @@ def _plans(search: _Search, optimum: Mixture) -> Iterator[tuple[Any, Plan]]:
     """What to try: a stationary policy, and either itself or the mixture that it stands for."""
     sizes = search.budget_sizes(optimum)
     mixtures = []
-    for margin in _MARGINS:
+    least_margin = max(_LEAST_MARGIN, search.pricing.accuracy)
+    for margin in (least_margin, 100 * least_margin, 0.0):
         support = search.support(search.optimum(margin * sizes))
         if not support:
             continue

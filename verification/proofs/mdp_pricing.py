@@ -25,6 +25,7 @@ class MdpPricing:
     """The MDP must hold the rewards of every cost that it is asked about."""
 
     name = POLICY_ITERATION
+    accuracy = 1e-12
 
     def __init__(self, parts: Components, lp_solver: str | None = None) -> None:
         self._parts = parts

@@ -3,20 +3,24 @@
 import math
 import time
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 
 from aoecheck.models.budgets import Budget
 from aoecheck.models.objectives import ATTEMPTS, Objective
 from aoecheck.models.repeater.flat import flatten
 from aoecheck.models.repeater.kernel import Kernel
-from aoecheck.models.repeater.size import Size, estimate
+from aoecheck.models.repeater.size import estimate
+from aoecheck.solvers.renewal.transient import Degenerate
 from aoecheck.verification.proofs.flat_budgets import prove_on_flat
 from aoecheck.verification.proofs.proof import Proof
 from aoecheck.verification.proofs.prover import Preferences
+from aoecheck.verification.proofs.renewal_pricing import RenewalPricing, prove_by_pricing
 
-# With no cap, the top stops doubling at this size, and the gap is reported.
-_MOST_TRANSITIONS = 2_500_000
-_WORTHWHILE = 0.1  # The share of the gap that larger tops must stand to close.
+_MOST_FLAT_TRANSITIONS = 2_500_000
+_MOST_FLAT_SLOTS = 2000  # With a higher AoE, the counter would have to go far too high.
+_MOST_DOUBLINGS = 2
+_MOST_DOUBLINGS_ALONE = 12
 
 
 def prove_scenario_budgets(
@@ -24,27 +28,70 @@ def prove_scenario_budgets(
     objective: Objective,
     budgets: Sequence[Budget],
     free: Proof | None,
+    can_renew: bool,
     tolerance: float,
     preferences: Preferences,
 ) -> Proof:
-    """`free` is the optimum with no budgets, where the cost is an AoE with no cap."""
+    """`free` is the optimum with no budgets, where the cost is an AoE with no cap.
+
+    A small MDP is written out, which gives the policy that randomises least. The renewal solver
+    takes the rest, if it `can_renew`.
+    """
     top = _least_top(kernel, objective, budgets)
-    if free is None:
-        flat = flatten(kernel, top)
-        return prove_on_flat(flat, objective, budgets, False, tolerance, preferences.lp_solver)
-    top = max(top, free.top)
-    if not free.infinite and not _forbids_requests(budgets):
-        return _with_rising_top(kernel, top, objective, budgets, tolerance, preferences)
-    # The AoE is infinite, so all that is left to find is whether the budgets can be kept.
-    flat = flatten(kernel, top)
-    proof = prove_on_flat(flat, objective, budgets, False, tolerance, preferences.lp_solver)
+    if free and (free.infinite or _forbids_requests(budgets)):
+        return _endless(kernel, objective, budgets, free, tolerance, preferences.lp_solver)
+    has_tail = free is not None
+    if free:
+        top = max(top, free.top)
+    deadline = time.monotonic() + preferences.seconds
+    lp_solver = preferences.lp_solver
+    size = estimate(kernel.scenario)
+
+    def is_small(layers: int) -> bool:
+        return size.flat_transitions(layers) <= _MOST_FLAT_TRANSITIONS and size.fits_flat(layers)
+
+    def on_flat(layers: int) -> Proof:
+        flat = flatten(kernel, layers)
+        return prove_on_flat(flat, objective, budgets, has_tail, tolerance, lp_solver)
+
+    def is_final(proof: Proof) -> bool:
+        return not has_tail or proof.nearest is not None or proof.is_closed(tolerance)
+
+    proof = None
+    is_slow = free is not None and free.lower > _MOST_FLAT_SLOTS
+    if is_small(top) and not is_slow and preferences.solver != RenewalPricing.name:
+        proof = on_flat(top)
+        for _ in range(_MOST_DOUBLINGS if can_renew else _MOST_DOUBLINGS_ALONE):
+            if is_final(proof) or not is_small(2 * proof.top) or time.monotonic() > deadline:
+                break
+            proof = on_flat(2 * proof.top)
+    if can_renew and (proof is None or (not is_final(proof) and time.monotonic() < deadline)):
+        with suppress(Degenerate):
+            priced = prove_by_pricing(kernel, objective, budgets, tolerance, lp_solver, deadline)
+            if proof is None or priced.upper - priced.lower < proof.upper - proof.lower:
+                proof = priced
+    proof = proof or on_flat(top)
+    return proof if is_final(proof) else _left_open(proof)
+
+
+def _endless(
+    kernel: Kernel,
+    objective: Objective,
+    budgets: Sequence[Budget],
+    free: Proof,
+    tolerance: float,
+    lp_solver: str | None,
+) -> Proof:
+    """The AoE is infinite, so all that is left to find is whether the budgets can be kept."""
+    flat = flatten(kernel, _least_top(kernel, objective, budgets))
+    proof = prove_on_flat(flat, objective, budgets, False, tolerance, lp_solver)
     if proof.nearest is not None:
         return proof
     if free.infinite:
         return free
     reason = "max_attempts is 0, and without requests nothing is delivered"
     return Proof(
-        math.inf, math.inf, math.inf, None, top, reason=reason, solver="graph", budgets=budgets
+        math.inf, math.inf, math.inf, None, flat.top, reason=reason, solver="graph", budgets=budgets
     )
 
 
@@ -59,30 +106,6 @@ def _forbids_requests(budgets: Sequence[Budget]) -> bool:
     return any(budget.objective == ATTEMPTS and budget.limit == 0 for budget in budgets)
 
 
-def _with_rising_top(
-    kernel: Kernel,
-    top: int,
-    objective: Objective,
-    budgets: Sequence[Budget],
-    tolerance: float,
-    preferences: Preferences,
-) -> Proof:
-    """No larger top is begun that would probably end after the time allowed."""
-    started = time.monotonic()
-    previous_gap = math.inf
-    while True:
-        flat = flatten(kernel, top)
-        proof = prove_on_flat(flat, objective, budgets, True, tolerance, preferences.lp_solver)
-        if proof.nearest is not None or proof.is_closed(tolerance):
-            return proof
-        gap = math.log(proof.upper / proof.lower) if proof.lower > 0 else math.inf
-        has_time = 2 * (time.monotonic() - started) <= preferences.seconds
-        if not (has_time and _may_close(estimate(kernel.scenario), top, gap, previous_gap)):
-            return _left_open(proof)
-        top *= 2
-        previous_gap = gap
-
-
 def _left_open(proof: Proof) -> Proof:
     """The stopped counter's optimum is only a bound. The value is what the policy achieves."""
     remark = (
@@ -91,11 +114,3 @@ def _left_open(proof: Proof) -> Proof:
     )
     value = proof.upper if proof.upper < math.inf else proof.value
     return replace(proof, value=value, remarks=(remark,))
-
-
-def _may_close(size: Size, top: int, gap: float, previous_gap: float) -> bool:
-    """Whether a larger top fits, and is worth its time if each doubling gains twice the last."""
-    room = _MOST_TRANSITIONS / size.flat_transitions(top)
-    if room < 2 or not size.fits_flat(2 * top):
-        return False
-    return previous_gap == math.inf or 2 * room * (previous_gap - gap) >= _WORTHWHILE * gap

@@ -72,10 +72,15 @@ class ScenarioProver(RepeaterProver):
         return RenewalProver(self.kernel, self.tolerance)
 
     @property
+    def _can_renew(self) -> bool:
+        """Not where the gain can depend on the state."""
+        several_skies = self.kernel.sky.closed_class.max() > 0
+        return not (self.preferences.solver == POLICY_ITERATION or self.hopeless or several_skies)
+
+    @property
     def optimising_renewal(self) -> RenewalProver:
         """Raises `Degenerate` unless the renewal solver can find this scenario's optima."""
-        several_skies = self.kernel.sky.closed_class.max() > 0
-        if self.preferences.solver == POLICY_ITERATION or self.hopeless or several_skies:
+        if not self._can_renew:
             raise Degenerate("the gain can depend on the state")
         return self._renewal
 
@@ -114,7 +119,7 @@ class ScenarioProver(RepeaterProver):
         if self.scenario.max_age is None and objective.slope:
             free = self.uncapped_optimum(brief=True)
         return prove_scenario_budgets(
-            self.kernel, objective, budgets, free, self.tolerance, self.preferences
+            self.kernel, objective, budgets, free, self._can_renew, self.tolerance, self.preferences
         )
 
     def exact_optimum(self, objective: Objective, seconds: float) -> Proof:

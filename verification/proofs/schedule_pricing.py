@@ -12,20 +12,18 @@ from aoecheck.solvers.schedule.flows import long_run_flow
 from aoecheck.solvers.schedule.gains import UPPER
 from aoecheck.support.errors import SolverError
 from aoecheck.support.rationals import Array, Rationals, spans
+from aoecheck.verification.proofs.blending import best_that_delivers, tuned_blend
 from aoecheck.verification.proofs.budget_proof import Column
 from aoecheck.verification.proofs.mixing import decimal_lottery
 from aoecheck.verification.proofs.proof import Achieved, AnyWitness
 from aoecheck.verification.proofs.schedule_proof import SOLVER, LoopProofs
 
-_GENTLE_STEPS = 24
-_NEAR = 1e-9
-_BLEND_ROUNDS = 12
-_BINDING = 1e-7  # of a budget's spread over the policies
-_ON_TARGET = 1e-12
+_ACCURACY = 1e-12
 
 
 class SchedulePricing:
     name = SOLVER
+    accuracy = _ACCURACY
 
     def __init__(self, proofs: LoopProofs, objectives: Sequence[Objective]) -> None:
         """`objectives` are those whose averages are wanted."""
@@ -36,24 +34,12 @@ class SchedulePricing:
 
     def best(self, cost: Cost) -> Column:
         if self._has_tail and not cost.slope:
-            return self._best_that_delivers(cost)
+            least = self._proofs.optimum(cost).value
+            return best_that_delivers(self.best, cost, least, self._latest_aoe)
         policy = self._proofs.optimum(cost).policy
         averages = self._averages(policy)
         self._latest_aoe = averages[AOE.reward]
         return Column(policy, averages)
-
-    def _best_that_delivers(self, cost: Cost) -> Column:
-        """The very best may never deliver, and an infinite AoE cannot be mixed. So the AoE keeps a
-        weight, which is lowered until the budgets are kept or no more is gained."""
-        size = abs(cost.constant) or max(map(abs, cost.weights.values()))
-        weight = Fraction(float(size) / self._latest_aoe)
-        least = self._proofs.optimum(cost).value
-        for _ in range(_GENTLE_STEPS):
-            column = self.best(cost + AOE.cost * weight)
-            if cost.average(column.averages) <= max(least / 100, least + _NEAR * float(size)):
-                break
-            weight /= 4
-        return column
 
     def _averages(self, policy: SchedulePolicy) -> dict[str, float]:
         loop = self._proofs.loop
@@ -85,34 +71,8 @@ class SchedulePricing:
     def stationary(
         self, support: Sequence[tuple[float, Any]], costs: Sequence[Cost]
     ) -> Iterator[SchedulePolicy]:
-        """Where the policies differ, draw one of them. All are best at the same prices, and so
-        is any such blend; Broyden's method finds the chances that use up the budgets."""
         blend = _Blend([policy for _, policy in support])
-        shares = np.array([share for share, _ in support])
-        corners = np.array([self._excess(policy, costs[1:]) for _, policy in support]).T
-        spread = np.ptp(corners, axis=1)
-        binding = np.flatnonzero((np.abs(corners @ shares) <= _BINDING * spread) & (spread > 0))
-        slopes = corners[binding]
-        step = np.zeros_like(shares)
-        misses = np.zeros(len(binding))
-        for _ in range(_BLEND_ROUNDS):
-            policy = blend.policy(shares)
-            previous = misses
-            misses = self._excess(policy, costs[1:])[binding]
-            if (np.abs(misses) <= _ON_TARGET * spread[binding]).all():
-                break
-            if step.any():
-                slopes = slopes + np.outer(misses - previous - slopes @ step, step) / (step @ step)
-            system = np.vstack([slopes / spread[binding, None], np.ones(len(shares))])
-            wanted = np.append(-misses / spread[binding], 0.0)
-            moved = np.maximum(shares + np.linalg.lstsq(system, wanted)[0], shares / 10)
-            step = moved / moved.sum() - shares
-            shares = shares + step
-        yield policy
-
-    def _excess(self, policy: SchedulePolicy, costs: Sequence[Cost]) -> Array:
-        averages = self._averages(policy)
-        return np.array([cost.average(averages) for cost in costs])
+        yield tuned_blend(blend.policy, self._averages, support, costs[1:], self.accuracy)
 
 
 class _Blend:
