@@ -35,6 +35,7 @@ class _Reach(NamedTuple):
     """The layers between which a policy reaches each memory."""
 
     runs: Runs
+    layers: int  # how many were looked at
     lowest: Array
     highest: Array
     queue: Array  # the memories that it reaches, by falling highest layer
@@ -57,26 +58,25 @@ class CompiledEngine:
         threads = max(min(numba.config.NUMBA_NUM_THREADS, worthwhile), 1)
         cuts = np.searchsorted(work, np.linspace(0, work[-1], threads + 1)[1:]) + 1
         shares = pairwise(np.unique([0, *cuts]))
-        return [Desk.for_strips(edges[first : last + 1], patterns) for first, last in shares]
+        return [Desk.for_strips(edges[first : last + 1], options, patterns) for first, last in shares]
 
     def prices(self, prospects: Prospects, by_layer: Array, tie_break: float = 0.0) -> Prices:
         return Prices(
-            self.ahead(prospects.resets),
             np.empty(0) if prospects.by_choice is None else prospects.by_choice,
             by_layer,
             self.slot.first_reset(len(by_layer)),
             tie_break,
         )
 
-    def ahead(self, values: Array) -> Array:
-        """[outlook, memory or reset]: with the sky multiplied in."""
-        return self.slot.outlooks @ values.reshape(-1, self.slot.kernel.shape[1]).T
+    def ahead(self, prospects: Prospects) -> Array:
+        """[outlook, target]: with the sky multiplied in."""
+        patterns = self.slot.kernel.shape[1]
+        parts = (prospects.values.reshape(-1, patterns), prospects.resets.reshape(-1, patterns))
+        return np.hstack([self.slot.outlooks @ part.T for part in parts])
 
-    def two_layers(self, values: Array, layer: int) -> Array:
-        """`ahead` for a sweep that starts from these values in `layer`."""
-        both = np.zeros((2, len(self.slot.outlooks), self.slot.kernel.shape[0]))
-        both[layer % 2] = self.ahead(values)
-        return both
+    def two_layers(self, prospects: Prospects) -> Array:
+        """`ahead` for a sweep, whichever parity it starts with."""
+        return np.stack([self.ahead(prospects)] * 2)
 
     def top_resets(self, values: Array) -> Array:
         return values[self.slot.reset_position].reshape(-1, self.slot.kernel.shape[1])
@@ -85,16 +85,16 @@ class CompiledEngine:
         options = runs.at(layer) if layer else runs.lowest.copy()
         return Course(options, runs.first_change, runs.changes)
 
-    def reach(self, runs: Runs) -> _Reach:
-        if self._reach is None or self._reach.runs is not runs:
+    def reach(self, runs: Runs, layers: int) -> _Reach:
+        if self._reach is None or self._reach.runs is not runs or self._reach.layers < layers:
             ascent = self.ascent(runs, np.zeros(self.slot.resets))
             step = max(_CHOICES_AT_ONCE // self.slot.kernel.positions, 1)
-            for low in range(0, runs.layers - 1, step):
-                ascent.go(low, min(low + step, runs.layers - 1))
+            for low in range(0, layers, step):
+                ascent.go(low, min(low + step, layers))
             highest = ascent.climb.highest
             reached = np.flatnonzero(highest >= 0).astype(np.uint32)
             queue = reached[np.argsort(-highest[reached], kind="stable")]
-            self._reach = _Reach(runs, ascent.climb.lowest, highest, queue)
+            self._reach = _Reach(runs, layers, ascent.climb.lowest, highest, queue)
         return self._reach
 
     def compare(self, prospects: Prospects, options: Array) -> Comparison:
@@ -107,7 +107,7 @@ class CompiledEngine:
         worth = np.empty(self.slot.kernel.shape)
         prices = self.prices(prospects, np.zeros(0))
         by_memory = options.reshape(worth.shape)
-        follow_once(self.tables, prices, self.ahead(prospects.values), by_memory, worth)
+        follow_once(self.tables, prices, self.ahead(prospects), by_memory, worth)
         return worth.ravel()
 
     def best_descent(
@@ -135,7 +135,7 @@ class _BestDescent:
         shape = engine.slot.kernel.shape
         self.resets = engine.top_resets(prospects.values)
         self.layer = Layer(
-            engine.two_layers(prospects.values, len(by_layer)),
+            engine.two_layers(prospects),
             options.reshape(shape).T.astype(OPTION, order="C"),
             np.empty(shape),
             self.resets,
@@ -183,14 +183,14 @@ class _PolicyDescent:
     def __init__(
         self, engine: CompiledEngine, prospects: Prospects, by_layer: Array, runs: Runs
     ) -> None:
-        reach = engine.reach(runs)
+        reach = engine.reach(runs, len(by_layer))
         self.resets = engine.top_resets(prospects.values)
         self._tables = engine.tables
         self._prices = engine.prices(prospects, by_layer)
         self._course = engine.course(runs, len(by_layer))
         self._size = largest(prospects.values)
         self._fall = Fall(
-            engine.two_layers(prospects.values, len(by_layer)),
+            engine.two_layers(prospects),
             np.empty(engine.slot.kernel.shape),
             self.resets,
             reach.lowest,
@@ -210,7 +210,7 @@ class _PolicyDescent:
 class _Ascent:
     def __init__(self, engine: CompiledEngine, runs: Runs, starts: Array) -> None:
         slot = engine.slot
-        self.climb = new_climb(engine.tables, slot.deliver.width)
+        self.climb = new_climb(engine.tables)
         self._tables = engine.tables
         self._course = engine.course(runs, 0)
         self._starts = starts.reshape(-1, slot.kernel.shape[1])
@@ -227,4 +227,4 @@ class _Ascent:
         return self.climb.mass.flatten()
 
     def flow(self) -> Flow:
-        return Flow(self.climb.by_choice, self.climb.delivered)
+        return Flow(self.climb.by_choice, self.climb.inflow[len(self.climb.mass) :])

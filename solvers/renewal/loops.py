@@ -1,28 +1,35 @@
 """What the compiled loops share: how they are compiled, the kernel as plain arrays, and the worth
 of one choice. Only the compiled engine imports these modules, since Numba is slow to load.
 
-A layer is held as `ahead[outlook, memory]`: its values with the sky already multiplied in.
+A layer is held as `ahead[outlook, target]`: its values with the sky already multiplied in. The
+*targets* are the memories and then the resets, whose entries are the same in every layer.
 There is no `fastmath` here. The proof's allowance counts the roundings as they are written.
 """
 
+import zlib
 from collections.abc import Callable
+from pathlib import Path
 from typing import NamedTuple, TypeVar
 
 import numba
 import numpy as np
+from scipy.sparse import hstack
 
 from aoecheck.solvers.renewal.slot import Slot
-from aoecheck.support.rationals import Array, Matrix
+from aoecheck.support.rationals import Array
 
 _Function = TypeVar("_Function", bound=Callable[..., object])
+_THIS_FILE = f"{zlib.crc32(Path(__file__).read_bytes()):08x}"
 
 
 def compiled(function: _Function) -> _Function:
     """Kept on disk where that is possible, and run without the interpreter's lock.
 
     Such a function makes no arrays, so it can do without Numba's counting of references, which
-    would otherwise take twenty times as long as the arithmetic.
+    would otherwise take many times as long as the arithmetic.
     """
+    # Numba notices a change in a function's own file, but not in the helpers that it has from here.
+    function.__qualname__ += f"_{_THIS_FILE}"
     try:
         return numba.njit(function, cache=True, nogil=True, _nrt=False)
     except RuntimeError:  # No folder can be written to.
@@ -34,22 +41,18 @@ def inlined(function: _Function) -> _Function:
     return numba.njit(function, forceinline=True, _nrt=False)
 
 
-class Rows(NamedTuple):
-    """A sparse matrix with a row for each choice."""
-
-    start: Array
-    target: Array
-    chance: Array
-
-    @classmethod
-    def of(cls, matrix: Matrix) -> "Rows":
-        starts = matrix.indptr.astype(np.uint32)
-        return cls(starts, matrix.indices.astype(np.uint32), matrix.entries.floats)
+def unrolled(function: _Function) -> _Function:
+    """A helper that is compiled anew for each call, so that a constant count unrolls its loop."""
+    return numba.njit(function, inline="always", _nrt=False)
 
 
 class Tables(NamedTuple):
-    stay: Rows
-    deliver: Rows
+    """Indices are unsigned. Numba must allow for a signed one being negative, which is slow, and
+    keeps it from working on several places at once."""
+
+    first_outcome: Array  # by choice
+    target: Array  # by outcome
+    chance: Array
     allowed: Array  # [option, memory, pattern]
     option_count: Array  # by memory: none after so many is ever allowed
     outlook: Array  # by pattern
@@ -58,22 +61,25 @@ class Tables(NamedTuple):
 
     @classmethod
     def of(cls, slot: Slot) -> "Tables":
-        exists = np.logical_or.reduce(slot.allowed, axis=2)
+        outcomes = hstack([slot.stay.floats, slot.deliver.floats], format="csr")
+        option_count = np.zeros(slot.kernel.shape[0], dtype=np.uint32)
+        for option, allowed in enumerate(slot.allowed):
+            option_count[np.flatnonzero(allowed) // allowed.shape[1]] = option + 1
         return cls(
-            Rows.of(slot.stay),
-            Rows.of(slot.deliver),
+            outcomes.indptr.astype(np.uint32),
+            outcomes.indices.astype(np.uint32),
+            outcomes.data,
             np.ascontiguousarray(slot.allowed),
-            (len(exists) - exists[::-1].argmax(axis=0)).astype(np.int32),
-            slot.outlook,
+            option_count,
+            slot.outlook.astype(np.uint32),
             np.ascontiguousarray(slot.outlooks),
-            slot.kernel.reset_memory.astype(np.intp),
+            slot.kernel.reset_memory.astype(np.uint32),
         )
 
 
 class Prices(NamedTuple):
     """What stays the same through a sweep."""
 
-    landing: Array  # [outlook, reset]: like `ahead`, for the resets
     by_choice: Array  # empty if no choice costs anything
     by_layer: Array
     first_reset: Array  # by layer
@@ -81,26 +87,27 @@ class Prices(NamedTuple):
 
 
 @inlined
+def outcomes_of(tables: Tables, choice: int) -> range:
+    return range(tables.first_outcome[np.uintp(choice)], tables.first_outcome[np.uintp(choice + 1)])
+
+
+@inlined
 def worth_of(tables: Tables, prices: Prices, ahead: Array, choice: int, outlook: int) -> float:
-    worth = prices.by_choice[choice] if len(prices.by_choice) else 0.0
-    stay = tables.stay
-    for entry in range(stay.start[choice], stay.start[choice + 1]):
-        worth += stay.chance[entry] * ahead[outlook, stay.target[entry]]
-    deliver = tables.deliver
-    for entry in range(deliver.start[choice], deliver.start[choice + 1]):
-        worth += deliver.chance[entry] * prices.landing[outlook, deliver.target[entry]]
+    worth = prices.by_choice[np.uintp(choice)] if len(prices.by_choice) else 0.0
+    for outcome in outcomes_of(tables, choice):
+        worth += tables.chance[outcome] * ahead[outlook, tables.target[outcome]]
     return worth
 
 
 @inlined
 def look_ahead(tables: Tables, values: Array, memory: int, ahead: Array) -> None:
-    """Multiply the sky into one memory's row of `values`."""
+    """Multiply the sky into one memory's `values`, which are by pattern."""
     outlooks, patterns = tables.outlooks.shape
     for outlook in range(outlooks):
         total = 0.0
         for pattern in range(patterns):
-            total += tables.outlooks[outlook, pattern] * values[memory, pattern]
-        ahead[outlook, memory] = total
+            total += tables.outlooks[outlook, pattern] * values[pattern]
+        ahead[outlook, np.uintp(memory)] = total
 
 
 @inlined
@@ -110,5 +117,6 @@ def note_resets(
     """Copy out the values of this layer's resets, for the memories from `first` to before `end`."""
     for reset in range(prices.first_reset[layer], prices.first_reset[layer + 1]):
         memory = tables.reset_memory[reset]
-        for pattern in range(values.shape[1] if first <= memory < end else 0):
-            resets[reset, pattern] = values[memory, pattern]
+        if first <= memory < end:
+            for pattern in range(values.shape[1]):
+                resets[reset, pattern] = values[memory, pattern]

@@ -22,7 +22,7 @@ from aoecheck.support.rationals import Array, rational
 _MOST_ROUNDS = 60
 _MOST_REFINEMENTS = 4
 _FIRST_DEPTH = 16
-_STEP_ACCURACY = 1e-4
+_STEP_ACCURACY = 1e-7
 _SLOW_PROGRESS = 0.05
 _NOISE = 8  # units of rounding, of the largest value
 _STALL = 1000  # times the noise: a mismatch this small that has stopped falling is left
@@ -62,7 +62,7 @@ class Renewal:
         self.scale = 0.0  # accuracies are relative to this, if the gain is smaller
         # Newton's steps treat the layers above this one as if they acted like the top. That
         # only slows convergence, and rarely by much; when it does, the depth is doubled.
-        self.depth = int(self.slot.reset_layer.max(initial=0)) + _FIRST_DEPTH
+        self.depth = 2 * int(self.slot.reset_layer.max(initial=0)) + _FIRST_DEPTH
         self._is_cold = True
         self._idling: Number = math.inf
         self._sweeps = 0
@@ -104,12 +104,15 @@ class Renewal:
         if idling is not None:
             self._idling = self.precision.number(idling)
         if self._is_cold or self.gain >= self._idling:
-            # While the gain is far too high, resting at the top can look best. So from a cold
-            # start the top layer is improved last.
-            for improve in (False, True):
-                self._refine_top(accuracy)
-                self._close_loop(self._sweep(improve), accuracy)
+            self.approach(accuracy)
         self._iterate(accuracy, improve=True, improve_top=not keep_top)
+
+    def approach(self, accuracy: float) -> None:
+        """Come near the optimum from a cold start, without changing the top layer's options.
+        While the gain is far too high, resting at the top could look best."""
+        for improve in (False, True):
+            self._refine_top(accuracy)
+            self._close_loop(self._sweep(improve), accuracy)
 
     def _enough(self, accuracy: float) -> float:
         return accuracy * max(abs(float(self.gain)), self.scale)

@@ -18,9 +18,10 @@ from aoecheck.solvers.renewal.top_layer import TopLayer, hasty_layer
 from aoecheck.support.rationals import Array
 
 _FIRST_TOP = 32
-_ROUGH = 1e-3
+_ROUGH = 1e-6
 _CHEAP_TOP = 256  # Above it, digits beyond the tolerance are not worth the time.
 _LAST_TOP = 2**17
+_QUICK_STATES = 3e7
 _MOST_STATES = 1e11
 _MOST_BRIEF_STATES = 1e9
 _COARSEST_ROUNDING = 3.3e-8  # Of the wait, in slots. Beyond it, the gain moves by whole slots.
@@ -61,6 +62,11 @@ class Optimiser:
             self._soonest[precision] = (layer, layer.wait(precision))
         return self._soonest[precision]
 
+    def accuracy(self, tolerance: float, top: int, wished: float) -> float:
+        """Digits beyond the tolerance take another sweep, which is only had where that is quick."""
+        is_quick = top * self._kernel.positions <= _QUICK_STATES
+        return wished if is_quick else max(wished, tolerance / 10)
+
     def least_precision(self) -> Precision:
         """For a cost that rises with no cap."""
         self._sweeper.expect(self._lowest_top + _FIRST_TOP)
@@ -79,6 +85,15 @@ class Optimiser:
     ) -> Renewal:
         """With `has_tail`, the top layer pays for the least wait. With `keep_top` it also takes
         the options that achieve it."""
+        solver = self._prepared(charges, top, precision, has_tail, keep_top)
+        solver.optimise(accuracy, keep_top)
+        self._latest = solver
+        return solver
+
+    def _prepared(
+        self, charges: Charges, top: int, precision: Precision, has_tail: bool, keep_top: bool
+    ) -> Renewal:
+        """Starting from as much of the latest solution as applies."""
         self._sweeper.expect(top)
         known = self._latest
         wait = self.soonest(precision)[1] if has_tail else None
@@ -86,24 +101,22 @@ class Optimiser:
             layer = self.soonest(precision if has_tail else FLOAT)[0]
         else:
             layer = known.layer
-        runs = Runs.constant(layer.options) if known is None or top == 1 else known.runs
+        runs = Runs.constant(layer.options) if known is None else known.runs
         solver = Renewal(charges, top, layer, runs, precision, wait)
         solver.scale = float(charges.slope) if has_tail else 0.0
         if known is not None and known.charges.cost == charges.cost and not known.rests:
             solver.start_from(known)
-        solver.optimise(accuracy, keep_top)
-        self._latest = solver
         return solver
 
     def with_tail(self, charges: Charges, precision: Precision, effort: Effort) -> Sandwich:
         """Raise the top until the stopped counter's optimum meets a policy's true value."""
         enough = effort.tolerance / (2 if effort.is_brief else 2000)
-        accuracy = enough / 20
         top = self._first_top(charges, precision, effort, enough)
         noise = 8 * precision.unit * float(self.soonest()[1].max())
         previous = math.inf
         while True:
             started = time.monotonic()
+            accuracy = self.accuracy(effort.tolerance, top, enough / 20)
             needed = (
                 max(effort.tolerance / 4, enough) if top * precision.cost > _CHEAP_TOP else enough
             )
@@ -143,7 +156,9 @@ class Optimiser:
         if precision != FLOAT:
             return max(low, _FIRST_TOP)
         top = low + _FIRST_TOP // 2
-        rough = self.at_top(charges, top, FLOAT, _ROUGH, has_tail=True, keep_top=True)
+        rough = self._prepared(charges, top, FLOAT, has_tail=True, keep_top=True)
+        rough.approach(_ROUGH)
+        self._latest = rough
         steady = 1.02 * _slots_until_steady(rough) + 2
         unlikely = -math.log(enough) * self.soonest()[1].max()
         higher = top + int(min(steady, unlikely, 16 * top))

@@ -13,6 +13,7 @@ from aoecheck.solvers.renewal.loops import (
     inlined,
     look_ahead,
     note_resets,
+    outcomes_of,
     worth_of,
 )
 from aoecheck.support.rationals import Array
@@ -30,19 +31,18 @@ class Climb(NamedTuple):
     """Mass on its way up. A memory counts as reached if it could be, however little mass it has."""
 
     mass: Array  # [memory, pattern]
-    inflow: Array  # [memory, pattern], before the sky moves
+    inflow: Array  # [target, pattern], before the sky moves; at the resets it adds up
     reached: Array  # [parity of the layer, place]: the memories
     tally: Array  # by parity of the layer: of those
     lowest: Array  # by memory: the first layer in which it was reached
     highest: Array  # and the last so far, or -1
     by_choice: Array
-    delivered: Array  # [reset, pattern]
 
 
 class Fall(NamedTuple):
     """Values on their way down, of each memory from its highest layer to its lowest."""
 
-    ahead: Array  # [parity of the layer, outlook, memory]
+    ahead: Array  # [parity of the layer, outlook, target]
     values: Array  # [memory, pattern]
     resets: Array  # [reset, pattern]
     lowest: Array  # by memory
@@ -90,7 +90,7 @@ def descend_policy(
                 worth = worth_of(tables, prices, above, choice, tables.outlook[pattern])
                 fall.values[memory, pattern] = worth + prices.by_layer[layer]
                 size = max(size, abs(fall.values[memory, pattern]))
-            look_ahead(tables, fall.values, memory, ahead)
+            look_ahead(tables, fall.values[memory], memory, ahead)
         note_resets(tables, prices, layer, fall.values, fall.resets, 0, memories)
     return size
 
@@ -159,13 +159,11 @@ def _move_on(
     memories, patterns = climb.mass.shape
     choice = course.options[memory * patterns + pattern] * memories + memory
     climb.by_choice[choice] += mass
-    stay = tables.stay
-    for entry in range(stay.start[choice], stay.start[choice + 1]):
-        _reach(climb, stay.target[entry], layer + 1)
-        climb.inflow[stay.target[entry], pattern] += mass * stay.chance[entry]
-    deliver = tables.deliver
-    for entry in range(deliver.start[choice], deliver.start[choice + 1]):
-        climb.delivered[deliver.target[entry], pattern] += mass * deliver.chance[entry]
+    for outcome in outcomes_of(tables, choice):
+        target = tables.target[outcome]
+        climb.inflow[target, pattern] += mass * tables.chance[outcome]
+        if target < memories:
+            _reach(climb, target, layer + 1)
 
 
 @inlined
@@ -180,15 +178,14 @@ def _move_sky(tables: Tables, climb: Climb, memory: int) -> None:
             )
 
 
-def new_climb(tables: Tables, resets: int) -> Climb:
+def new_climb(tables: Tables) -> Climb:
     options, memories, patterns = tables.allowed.shape
     return Climb(
         mass=np.zeros((memories, patterns)),
-        inflow=np.zeros((memories, patterns)),
+        inflow=np.zeros((memories + len(tables.reset_memory), patterns)),
         reached=np.empty((2, memories), dtype=np.uint32),
         tally=np.zeros(2, dtype=np.intp),
         lowest=np.full(memories, np.iinfo(np.int32).max, dtype=np.int32),
         highest=np.full(memories, -1, dtype=np.int32),
         by_choice=np.zeros(options * memories),
-        delivered=np.zeros((resets, patterns)),
     )

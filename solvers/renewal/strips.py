@@ -8,10 +8,11 @@ nearly every age of one link at one age of the other.
 
 import numpy as np
 
-from aoecheck.solvers.renewal.loops import Rows, Tables, compiled, inlined
+from aoecheck.solvers.renewal.loops import Tables, compiled, inlined
 from aoecheck.support.rationals import Array
 
-LONGEST = 256  # so that a strip's working arrays stay in the fastest cache
+LONGEST = 512  # so that a strip's working arrays stay in the fastest cache
+WIDEST = 16  # the most options that one position of a strip may allow
 SHORTEST = 8  # Fewer memories are quicker one by one.
 
 
@@ -20,6 +21,8 @@ def find_strips(tables: Tables) -> Array:
     since only such memories have their values written out."""
     memories = len(tables.option_count)
     is_alone = np.zeros(memories, dtype=bool)
+    if len(tables.allowed) > WIDEST:
+        is_alone = tables.allowed.sum(axis=0).max(axis=1) > WIDEST
     is_alone[tables.reset_memory] = True
     edges = np.zeros(memories + 1, dtype=np.intp)
     return edges[: _fill_edges(tables, is_alone, edges) + 1].copy()
@@ -50,24 +53,23 @@ def _continues(tables: Tables, first: int, memory: int) -> bool:
                 tables.allowed[option, first, pattern] == tables.allowed[option, memory, pattern]
             )
         choice = option * memories + first
-        fits = fits and _in_line(tables.stay, choice, memory - first)
-        fits = fits and _in_line(tables.deliver, choice, memory - first)
+        fits = fits and _in_line(tables, choice, memory - first)
         if not fits:
             break
     return fits
 
 
 @inlined
-def _in_line(rows: Rows, choice: int, distance: int) -> bool:
+def _in_line(tables: Tables, choice: int, distance: int) -> bool:
     """Whether a later row carries on what the row `choice` and the next one begin."""
-    first = np.intp(rows.start[choice])
-    length = np.intp(rows.start[choice + 1]) - first
-    later = np.intp(rows.start[choice + distance])
-    fits = np.intp(rows.start[choice + distance + 1]) - later == length
+    first = np.intp(tables.first_outcome[choice])
+    length = np.intp(tables.first_outcome[choice + 1]) - first
+    later = np.intp(tables.first_outcome[choice + distance])
+    fits = np.intp(tables.first_outcome[choice + distance + 1]) - later == length
     for place in range(length if fits else 0):
-        target = np.intp(rows.target[first + place])
-        stride = np.intp(rows.target[first + length + place]) - target
+        target = np.intp(tables.target[first + place])
+        stride = np.intp(tables.target[first + length + place]) - target
         fits &= stride == 0 or stride == 1
-        fits &= rows.target[later + place] == target + stride * distance
-        fits &= rows.chance[later + place] == rows.chance[first + place]
+        fits &= tables.target[later + place] == target + stride * distance
+        fits &= tables.chance[later + place] == tables.chance[first + place]
     return fits

@@ -21,7 +21,7 @@ COMPILE_AFTER = 4e8  # about what loading Numba takes
 _SWEEPS_TO_EXPECT = 50
 _WORK_PER_LAYER = 4000  # of the calls themselves
 # Between two blocks of layers, progress is shown, Ctrl-C acts, and the values' size is taken.
-_WORK_PER_BLOCK = 5e7
+_WORK_PER_BLOCK = 2e8
 _MOST_LAYERS_PER_BLOCK = 64
 _BYTES_PER_CHANGE = 40  # with the copies made in sorting them
 

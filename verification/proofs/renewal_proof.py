@@ -76,8 +76,9 @@ class RenewalProver:
     def _up_to(self, top: int, cost: Cost) -> Proof:
         self._require_room(top)
         charges = self._charges_for(cost)
+        accuracy = self._optimiser.accuracy(self._tolerance, top, self._accuracy)
         for precision in self._precisions(FLOAT, top):
-            solver = self._optimiser.at_top(charges, top, precision, self._accuracy)
+            solver = self._optimiser.at_top(charges, top, precision, accuracy)
             proof = sandwich(
                 solver, self._idling(charges, top, precision) if solver.rests else solver
             )
