@@ -72,7 +72,7 @@ class _Layer:
         lost = _outcomes(kernel, kernel.stay, self._removed)
         np.add.at(self._ways, gained, 1)
         np.subtract.at(self._ways, lost, 1)
-        touched = _distinct(np.concatenate([gained, lost, landing, self._landing]) // patterns)
+        touched = distinct(np.concatenate([gained, lost, landing, self._landing]) // patterns)
         positions = (touched[:, None] * patterns + np.arange(patterns)).ravel()
         before = self.reached[positions]
         self.reached[positions] = _after_sky(kernel, self._ways[positions]).ravel()
@@ -101,7 +101,7 @@ def _closure(kernel: Kernel, sources: Array, through_deliveries: bool) -> tuple[
             targets = np.append(targets, kernel.reset_memory[reset] * patterns + pattern)
         targets = targets[~entered.ravel()[targets]]
         entered.ravel()[targets] = True
-        touched = _distinct(targets // patterns)
+        touched = distinct(targets // patterns)
         place, pattern = np.nonzero(_after_sky(kernel, entered[touched]))
         following = touched[place] * patterns + pattern
         frontier = following[~reached[following]]
@@ -125,7 +125,7 @@ def _after_sky(kernel: Kernel, weights: Array) -> Array:
     return weights.reshape(-1, kernel.shape[1]).astype(float) @ kernel.sky.floats > 0
 
 
-def _distinct(values: Array) -> Array:
+def distinct(values: Array) -> Array:
     """As `np.unique`, which is several times slower on integers."""
     values = np.sort(values)
     is_new = np.ones(len(values), dtype=bool)

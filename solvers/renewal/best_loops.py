@@ -197,7 +197,9 @@ def _fill_worth(
             second_values = above[target:]
         moving += 1
     for place in range(length):
-        worth[place] = fixed + first_chance * first_values[place] + second_chance * second_values[place]
+        worth[place] = (
+            fixed + first_chance * first_values[place] + second_chance * second_values[place]
+        )
     if moving > 2:
         _add_further(tables, above, choice, worth, length)
 
@@ -227,7 +229,14 @@ def _add_cost(by_choice: Array, choice: int, worth: Array, length: int) -> None:
 
 @inlined
 def _choose(
-    state: Layer, desk: Desk, layer: int, first: int, length: int, pattern: int, count: int, cost: float
+    state: Layer,
+    desk: Desk,
+    layer: int,
+    first: int,
+    length: int,
+    pattern: int,
+    count: int,
+    cost: float,
 ) -> None:
     """Among the `count` listed options, by the narrowest loop that takes so many."""
     for number in range(count, WIDEST):

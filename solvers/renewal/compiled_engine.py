@@ -58,7 +58,9 @@ class CompiledEngine:
         threads = max(min(numba.config.NUMBA_NUM_THREADS, worthwhile), 1)
         cuts = np.searchsorted(work, np.linspace(0, work[-1], threads + 1)[1:]) + 1
         shares = pairwise(np.unique([0, *cuts]))
-        return [Desk.for_strips(edges[first : last + 1], options, patterns) for first, last in shares]
+        return [
+            Desk.for_strips(edges[first : last + 1], options, patterns) for first, last in shares
+        ]
 
     def prices(self, prospects: Prospects, by_layer: Array, tie_break: float = 0.0) -> Prices:
         return Prices(

@@ -19,7 +19,7 @@ _MOST_ROUNDS = 100
 _DISCOUNT = 0.9
 _WORTH_A_SWITCH = 16  # units of rounding
 # With two links the core is a few long strands, whose factors stay sparse.
-_MOST_FACTORED_OF_TWO_LINKS = 100_000
+_MOST_FACTORED_OF_TWO_LINKS = 20_000
 _MOST_FACTORED = 1500
 
 

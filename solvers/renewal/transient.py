@@ -11,9 +11,10 @@ import numpy as np
 from scipy.sparse import csc_array, csr_array, eye_array
 from scipy.sparse.linalg import SuperLU, splu
 
+from aoecheck.models.repeater.census import distinct
 from aoecheck.solvers.renewal.krylov import solve_linear
 from aoecheck.support.errors import SolverError
-from aoecheck.support.rationals import Array
+from aoecheck.support.rationals import Array, spans
 
 _LEAST_PEELED = 1000  # Below this, factoring everything is quicker.
 _THINNEST_SHELL = 32
@@ -33,7 +34,9 @@ class _Shell(NamedTuple):
     """Nodes that nothing leads to, once the shells before them are gone."""
 
     nodes: Array
-    moves: csr_array  # their rows
+    source: Array  # by move out of them: its place in `nodes`
+    target: Array
+    chance: Array
 
 
 class _Peeled(NamedTuple):
@@ -59,11 +62,14 @@ class Transient:
         ways_in = np.bincount(moves.indices, minlength=size)
         nodes = np.flatnonzero(ways_in == 0)
         while size >= _LEAST_PEELED and len(nodes) >= _THINNEST_SHELL:
-            shells.append(_Shell(nodes, moves[nodes]))
+            lengths = moves.indptr[nodes + 1] - moves.indptr[nodes]
+            entries = spans(moves.indptr[nodes], lengths)
+            source = np.repeat(np.arange(len(nodes), dtype=np.int32), lengths)
+            target = moves.indices[entries]
+            shells.append(_Shell(nodes, source, target, moves.data[entries]))
             in_core[nodes] = False
-            targets = shells[-1].moves.indices
-            np.subtract.at(ways_in, targets, 1)
-            nodes = np.unique(targets[ways_in[targets] == 0])
+            np.subtract.at(ways_in, target, 1)
+            nodes = distinct(target[ways_in[target] == 0])
         core = np.flatnonzero(in_core)
         within = moves[core][:, core] if shells else moves
         return _Peeled(shells, core, (eye_array(len(core), format="csr") - within).tocsc())
@@ -84,7 +90,13 @@ class Transient:
             entries = system.tocoo()
             kept = memory[entries.row] <= memory[entries.col]
             onward = (entries.data[kept], (entries.row[kept], entries.col[kept]))
-            return splu(csc_array(onward, shape=system.shape), "NATURAL", diag_pivot_thresh=0.0)
+            return splu(
+                csc_array(onward, shape=system.shape),
+                permc_spec="NATURAL",
+                diag_pivot_thresh=0.0,
+                relax=1,
+                panel_size=1,
+            )
         except RuntimeError:
             raise too_rare() from None
 
@@ -106,7 +118,8 @@ class Transient:
         result = np.zeros(len(right))
         result[core] = self._solve_core(right[core], transposed=False)
         for shell in reversed(shells):
-            result[shell.nodes] = right[shell.nodes] + shell.moves @ result
+            later = np.bincount(shell.source, shell.chance * result[shell.target], len(shell.nodes))
+            result[shell.nodes] = right[shell.nodes] + later
         return result
 
     def visits(self, starts: Array) -> Array:
@@ -114,8 +127,7 @@ class Transient:
         shells, core, _ = self._peeled
         result = starts.copy()
         for shell in shells:
-            leaving = np.repeat(result[shell.nodes], np.diff(shell.moves.indptr))
-            np.add.at(result, shell.moves.indices, leaving * shell.moves.data)
+            np.add.at(result, shell.target, result[shell.nodes][shell.source] * shell.chance)
         result[core] = self._solve_core(result[core], transposed=True)
         return result
 
