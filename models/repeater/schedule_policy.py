@@ -111,6 +111,12 @@ class SchedulePolicy(Policy):
         return self.lines.from_slot[self.first_line[:-1]]
 
     @cached_property
+    def until_slot(self) -> Array:
+        """By rule: the first slot in which it no longer holds, or NO_END."""
+        following = np.append(self.rule_slot[1:], 0)
+        return np.where(following == 0, NO_END, following)
+
+    @cached_property
     def first_rule(self) -> Array:
         """By position, and then the end."""
         return _starts(self.lines.position[self.first_line[:-1]])

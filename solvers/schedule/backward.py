@@ -9,7 +9,6 @@ It is kept less `Task.wait_base`, since a long wait would round away what one sl
 """
 
 import math
-from typing import NamedTuple
 
 from numba import uint64
 
@@ -17,50 +16,23 @@ from aoecheck.solvers.schedule.compiling import compiled, inner
 from aoecheck.solvers.schedule.legs import NO_MOVE, Legs, Moves
 from aoecheck.solvers.schedule.windows import (
     Ages,
+    Log,
     Rules,
     Scratch,
+    Task,
     Window,
     aoe_of,
     are_alike,
     column_from,
     leg_at,
     list_live,
+    nudged,
     rule_at,
     sum_of_aoes,
     weigh,
     window_at,
 )
 from aoecheck.support.rationals import Array
-
-
-class Task(NamedTuple):
-    move_cost: Array  # nudged
-    slope: float  # the cost of each slot of AoE
-    cap: int  # where that cost stops rising
-    has_values: bool  # if not, the wait is the only column
-    has_wait: bool
-    wait_cost: float  # of a slot
-    wait_base: float
-    wait_end: float  # the wait column's value once a pair is delivered
-    far: float  # at the top, the policy acts as is best at an AoE higher by this
-    nudge: float  # below 0 for a lower bound
-    follows: bool  # whether it follows the rules that it is given, or finds and logs the best
-
-
-class Log(NamedTuple):
-    """The lines of the best policy, each with the last slot in which its rule holds."""
-
-    position: Array
-    last_slot: Array
-    from_aoe: Array
-    option: Array
-    rule_first: Array  # by position: the lines of its newest rule
-    rule_end: Array
-
-
-@inner
-def nudged(value: float, nudge: float) -> float:
-    return value * (1 + nudge if value > 0 else 1 - nudge)
 
 
 @compiled
@@ -117,12 +89,6 @@ def sweep_back(
 
 
 @inner
-def _value_columns(task: Task, window: Window) -> int:
-    """Also the wait's column."""
-    return window.young + 1 if task.has_values else 0
-
-
-@inner
 def _above_top(task: Task, top_value: float, wait: float, excess: int) -> float:
     if excess <= 0 or not task.has_wait:
         return top_value
@@ -136,19 +102,19 @@ def _cross_dark(
 ) -> float:
     """Step over a dark leg, and move what the values have in common into the level."""
     slots = later.slot - now.slot
-    wait = row[_value_columns(task, later)]
-    for column in range(_value_columns(task, now)):
+    wait = row[later.young + 1]
+    for column in range(now.young + 1):
         aoe = aoe_of(ages, now, column)
         ahead = row[min(column + now.first - later.first, later.young)]
         ahead = _above_top(task, ahead, wait, aoe + slots - ages.top)
         cost = nudged(task.slope * sum_of_aoes(aoe, slots, task.cap), task.nudge)
         spare[column] = nudged(ahead + cost, task.nudge)
-    common = spare[0] if task.has_values and math.isfinite(spare[0]) else 0.0
-    for column in range(_value_columns(task, now)):
+    common = spare[0] if math.isfinite(spare[0]) else 0.0
+    for column in range(now.young + 1):
         row[column] = nudged(spare[column] - common, task.nudge)
     if task.has_wait:
         cost = nudged(task.wait_cost * slots, task.nudge)
-        row[_value_columns(task, now)] = nudged(wait + cost, task.nudge)
+        row[now.young + 1] = nudged(wait + cost, task.nudge)
     return nudged(level + common, task.nudge)
 
 
@@ -157,20 +123,19 @@ def _land(
     moves: Moves, ages: Ages, task: Task, later: Window, keeps: bool, values: Array, by_reset: Array
 ) -> None:
     """The value after each kind of delivery. Those that cannot happen here are never read."""
-    if task.has_values:
-        for reset in range(len(by_reset)):
-            memory = moves.reset_memory[reset] if keeps else 0
-            aoe = moves.reset_aoe[reset]
-            value = values[memory, column_from(ages, later, aoe)]
-            wait = values[memory, later.young + 1]
-            by_reset[reset] = _above_top(task, value, wait, aoe - ages.top)
+    for reset in range(len(by_reset)):
+        memory = moves.reset_memory[reset] if keeps else 0
+        aoe = moves.reset_aoe[reset]
+        value = values[memory, column_from(ages, later, aoe)]
+        wait = values[memory, later.young + 1]
+        by_reset[reset] = _above_top(task, value, wait, aoe - ages.top)
 
 
 @inner
 def _align(task: Task, now: Window, later: Window, live: Array, values: Array) -> None:
     """Put the value of one slot above the top, and the wait, where this slot's will look."""
     top = now.young + now.first - later.first
-    if task.has_values and (task.has_wait or top != later.young):
+    if task.has_wait or top != later.young:
         for memory in live:
             wait = values[memory, later.young + 1]
             values[memory, top] = _above_top(task, values[memory, later.young], wait, 1)
@@ -189,7 +154,7 @@ def _value_moves(
     scratch: Scratch,
 ) -> None:
     by_move = scratch.by_move
-    columns = uint64(_value_columns(task, now))
+    columns = uint64(now.young + 1)
     width = columns + uint64(1 if task.has_wait else 0)
     for place in range(opened):
         move = scratch.open_moves[place]
@@ -217,7 +182,7 @@ def _minimise(
 ) -> None:
     by_move = scratch.by_move
     of_option = moves.of_option[pattern]
-    width = uint64(_value_columns(task, now) + (1 if task.has_wait else 0))
+    width = uint64(now.young + 1 + (1 if task.has_wait else 0))
     for place in range(live):
         memory = scratch.live[place]
         for column in range(width):
@@ -244,7 +209,7 @@ def _follow(
     scratch: Scratch,
 ) -> None:
     by_move = scratch.by_move
-    width = _value_columns(task, now) + (1 if task.has_wait else 0)
+    width = now.young + 1 + (1 if task.has_wait else 0)
     for place in range(live):
         memory = scratch.live[place]
         for column in range(uint64(width)):
@@ -269,7 +234,7 @@ def _charge(
 ) -> None:
     """Add what the slot's AoE costs, and nudge."""
     costs = scratch.by_column
-    columns = _value_columns(task, now)
+    columns = now.young + 1
     for column in range(columns):
         costs[column] = nudged(task.slope * aoe_of(ages, now, column), task.nudge)
     costs[columns] = nudged(task.wait_cost, task.nudge)
@@ -303,9 +268,8 @@ def _log(
     of_option = moves.of_option[pattern]
     tie = abs(task.nudge)
     top = uint64(now.young)
-    has_far = task.has_values and task.has_wait
-    far = task.far if has_far else 0.0
-    wait = top + uint64(1 if has_far else 0)
+    far = task.far if task.has_wait else 0.0
+    wait = top + uint64(1 if task.has_wait else 0)
     for place in range(live):
         memory = scratch.live[place]
         position = memory * len(moves.of_option) + pattern
@@ -315,7 +279,7 @@ def _log(
         idle = uint64(of_option[memory, idle_option])
         best_far = values[memory, top]
         size_far = abs(best_far) + far * abs(values[memory, wait])
-        if has_far:
+        if task.has_wait:
             best_far = math.inf
             for option in range(of_option.shape[1]):
                 move = of_option[memory, option]

@@ -7,6 +7,7 @@ from typing import Any
 
 import numba
 
+LOADING = "Loading the solver, which is compiled on its first use"
 # A fused multiply-add rounds once in place of twice. Nothing else may be rearranged.
 _SETTINGS: dict[str, Any] = {"fastmath": {"contract"}, "error_model": "numpy", "nogil": True}
 _SHARED_SOURCES = ("compiling.py", "legs.py", "windows.py")

@@ -99,6 +99,7 @@ class Loop:
             if len(self._ages) > 3:
                 self._ages.clear()
             self._ages[top] = (Ages(offsets, lowest, top), width)
+            assert np.array_equal(self.aoes_at(0, top), self.aoes_at(self.slots, top))
         return self._ages[top]
 
     def aoes_at(self, slot: int, top: int) -> Array:
@@ -163,19 +164,20 @@ class Loop:
         return round(last - first)
 
 
-def rules_of(policy: SchedulePolicy | None) -> Rules:
+def rules_of(policy: SchedulePolicy | None, top: int) -> Rules:
     """With no policy, rules that are never read."""
     if policy is None:
         none = np.zeros(0, dtype=np.int64)
-        return Rules(none, none, none, none, none, none, np.zeros(0), none)
+        return Rules(none, none, none, none, none, none, np.zeros(0), top, none)
     return Rules(
-        first_rule=_whole(policy.first_rule),
-        rule_slot=_whole(policy.rule_slot),
+        from_slot=_whole(policy.rule_slot),
+        until_slot=_whole(policy.until_slot),
         first_line=_whole(policy.first_line),
         from_aoe=_whole(policy.lines.from_aoe),
         until_aoe=_whole(policy.until_aoe),
         option=_whole(policy.lines.option),
         chance=policy.lines.chance.floats,
+        top=top,
         current=_whole(policy.first_rule[:-1]).copy(),
     )
 

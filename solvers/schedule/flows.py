@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from aoecheck.models.repeater.schedule_policy import NO_END, SchedulePolicy
+from aoecheck.solvers.schedule.compiling import LOADING
 from aoecheck.solvers.schedule.cut_loop import Loop, rules_of
 from aoecheck.solvers.schedule.forward import Tally, sweep_forward
 from aoecheck.solvers.schedule.windows import scratch_for
@@ -43,7 +44,7 @@ class _Follower:
         self.loop = loop
         self.top = top
         self._cap = top if is_capped else NO_END
-        self._rules = rules_of(policy)
+        self._rules = rules_of(policy, top)
         self._scratch = scratch_for(loop.moves, loop.width(top))
         self.mass = np.zeros((len(loop.moves.held_for), loop.width(top)))
         self.tally = Tally(
@@ -56,6 +57,8 @@ class _Follower:
     def advance(self, start: int, stop: int) -> tuple[float, float]:
         """Returns the sum of the expected AoEs, and the slots at the top."""
         loop = self.loop
+        if not sweep_forward.signatures:
+            progress(LOADING)
         total_aoe = 0.0
         at_top = 0.0
         for first, end in loop.calls(start, stop, self.top):

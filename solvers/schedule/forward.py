@@ -15,10 +15,8 @@ from aoecheck.solvers.schedule.windows import (
     Scratch,
     Window,
     aoe_of,
-    are_alike,
     column_from,
     leg_at,
-    list_live,
     rule_at,
     sum_of_aoes,
     weigh,
@@ -56,7 +54,11 @@ def sweep_forward(
     After the top's column comes the *excess*: the mass at the top, times its AoE above the top.
     """
     leg = leg_at(legs, start)
-    live, opened = list_live(legs, moves, leg, scratch)
+    live = 0  # Only the memories that have any mass are listed, which are few.
+    for memory in range(len(mass)):
+        for column in range(mass.shape[1]):
+            if mass[memory, column] > 0:
+                live = _listed(memory, live, scratch.live, scratch.is_live)
     weigh(legs, moves, leg, scratch.weight)
     now = window_at(ages, start)
     total_aoe = 0.0
@@ -65,22 +67,32 @@ def sweep_forward(
         if now.slot == legs.first_slot[leg + 1]:
             leg += 1
             weigh(legs, moves, leg, scratch.weight)
-            if not are_alike(legs, leg, leg - 1):
-                live, opened = list_live(legs, moves, leg, scratch)
         if legs.is_dark[leg]:
             later = window_at(ages, min(legs.first_slot[leg + 1], stop))
             aoe, top = _cross_dark(ages, cap, now, later, mass[0], scratch.by_column)
         else:
             later = window_at(ages, now.slot + 1)
             keeps = not (legs.hands_over[leg] and later.slot == legs.first_slot[leg + 1])
-            aoe, top = _choose(
+            aoe, top, opened = _choose(
                 moves, ages, rules, now, legs.pattern[leg], live, mass, tally, scratch
             )
-            _spread(moves, ages, cap, now, later, keeps, opened, mass, tally, scratch)
+            live = _spread(moves, ages, cap, now, later, keeps, opened, mass, tally, scratch)
         total_aoe += aoe
         at_top += top
         now = later
+    for place in range(live):
+        scratch.is_live[scratch.live[place]] = False
     return total_aoe, at_top
+
+
+@inner
+def _listed(item: int, count: int, items: Array, is_listed: Array) -> int:
+    """Add an item to a list, unless it is there. Returns the list's length."""
+    if is_listed[item]:
+        return count
+    is_listed[item] = True
+    items[count] = item
+    return count + 1
 
 
 @inner
@@ -116,14 +128,16 @@ def _choose(
     mass: Array,
     tally: Tally,
     scratch: Scratch,
-) -> tuple[float, float]:
-    """Move all mass from the memories to their moves. Returns the mean AoE and the top's mass."""
+) -> tuple[float, float, int]:
+    """Move all mass to the moves. Returns the mean AoE, the top's mass, and the moves' number."""
+    opened = 0
     by_move = scratch.by_move
     width = now.young + 2
     total_aoe = 0.0
     at_top = 0.0
     for place in range(live):
         memory = scratch.live[place]
+        scratch.is_live[memory] = False
         occupied = 0
         for column in range(uint64(width - 1)):
             occupied += mass[memory, column] > _NEGLIGIBLE
@@ -141,7 +155,7 @@ def _choose(
                 if rules.until_aoe[line] <= ages.top:
                     high = column_from(ages, now, rules.until_aoe[line])
                 move = moves.of_option[pattern, memory, rules.option[line]]
-                scratch.is_open[move] = True
+                opened = _listed(move, opened, scratch.open_moves, scratch.is_open)
                 taken = 0.0
                 for column in range(low, high):
                     if mass[memory, column] > _NEGLIGIBLE:
@@ -152,7 +166,7 @@ def _choose(
                 tally.by_line[line] += taken
         for column in range(uint64(width)):
             mass[memory, column] = 0.0
-    return total_aoe, at_top
+    return total_aoe, at_top, opened
 
 
 @inner
@@ -167,14 +181,13 @@ def _spread(
     mass: Array,
     tally: Tally,
     scratch: Scratch,
-) -> None:
-    """Move all mass from the moves to where their outcomes lead."""
+) -> int:
+    """Move all mass from the moves to where they lead. Returns the memories' number."""
+    live = 0
     by_move = scratch.by_move
     shift = uint64(now.first - later.first)
     for place in range(opened):
         move = scratch.open_moves[place]
-        if not scratch.is_open[move]:
-            continue
         scratch.is_open[move] = False
         at_top = by_move[move, now.young]
         excess = by_move[move, now.young + 1] + at_top if cap > ages.top else 0.0
@@ -182,6 +195,7 @@ def _spread(
             weight = scratch.weight[moves.luck[outcome]]
             memory = uint64(moves.target[outcome] if keeps else 0)
             if weight > 0:
+                live = _listed(memory, live, scratch.live, scratch.is_live)
                 for column in range(uint64(now.young)):
                     mass[memory, column + shift] += weight * by_move[move, column]
                 mass[memory, later.young] += weight * at_top
@@ -196,9 +210,11 @@ def _spread(
                 memory = uint64(moves.reset_memory[reset] if keeps else 0)
                 aoe = min(moves.reset_aoe[reset], cap)
                 if weight > 0:
+                    live = _listed(memory, live, scratch.live, scratch.is_live)
                     tally.by_reset[reset] += weight * flow
                     mass[memory, column_from(ages, later, aoe)] += weight * flow
                     if aoe > ages.top:
                         mass[memory, later.young + 1] += weight * flow * (aoe - ages.top)
         for column in range(uint64(now.young + 2)):
             by_move[move, column] = 0.0
+    return live

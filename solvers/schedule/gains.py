@@ -8,11 +8,11 @@ import numpy as np
 
 from aoecheck.models.objectives import Cost
 from aoecheck.models.repeater.schedule_policy import NO_END, SchedulePolicy
-from aoecheck.solvers.schedule.backward import Task
 from aoecheck.solvers.schedule.cut_loop import Loop
 from aoecheck.solvers.schedule.laps import Lap, Laps, nudged
 from aoecheck.solvers.schedule.mixer import Mixer
 from aoecheck.solvers.schedule.waits import Wait
+from aoecheck.solvers.schedule.windows import Task
 from aoecheck.support.progress import progress
 from aoecheck.support.rationals import Array
 
@@ -49,7 +49,8 @@ def settle_gain(loop: Loop, question: Question, aim: float, guess: Array | None 
     """Stops once every state's gain is the same to a relative `aim`, or no longer improves."""
     side = question.side
     activity = "Evaluating the policy" if question.policy else "Finding the best policy"
-    laps = Laps(loop, question.top, _task(loop, question), question.policy, activity)
+    is_single = question.top == 1 and question.wait is None
+    laps = Laps(loop, question.top, _task(loop, question), question.policy, activity, is_single)
     aoes = loop.aoes_at(loop.cut, question.top)
     listed = question.listed
     if listed is None:
@@ -90,7 +91,6 @@ def _task(loop: Loop, question: Question) -> Task:
         move_cost=nudged(by_choice[loop.moves.choice].floats, nudge),
         slope=slope,
         cap=NO_END if wait else question.top,
-        has_values=True,
         has_wait=wait is not None,
         wait_cost=slope,
         wait_base=base,

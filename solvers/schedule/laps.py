@@ -6,9 +6,11 @@ from functools import cached_property
 import numpy as np
 
 from aoecheck.models.repeater.schedule_policy import Lines, SchedulePolicy
-from aoecheck.solvers.schedule.backward import Log, Task, sweep_back
+from aoecheck.solvers.schedule.backward import sweep_back
+from aoecheck.solvers.schedule.compiling import LOADING
 from aoecheck.solvers.schedule.cut_loop import Loop, rules_of
-from aoecheck.solvers.schedule.windows import scratch_for
+from aoecheck.solvers.schedule.single import sweep_single
+from aoecheck.solvers.schedule.windows import Log, Task, scratch_for
 from aoecheck.support.limits import require_memory
 from aoecheck.support.progress import progress
 from aoecheck.support.rationals import Array
@@ -50,18 +52,26 @@ class Laps:
     """Laps for one task, under a policy or with the best one."""
 
     def __init__(
-        self, loop: Loop, top: int, task: Task, policy: SchedulePolicy | None, activity: str
+        self,
+        loop: Loop,
+        top: int,
+        task: Task,
+        policy: SchedulePolicy | None,
+        activity: str,
+        is_single: bool,
     ) -> None:
+        """If `is_single`, there is one column: the wait if the task has one, or else the values."""
         self.loop = loop
         self.task = task._replace(follows=policy is not None)
         self._activity = activity
-        self._top = top if task.has_values else 1
-        ages = loop.ages(self._top)
-        self._ages = ages._replace(top=top)
-        self._rules = rules_of(policy)
-        width = loop.width(self._top)
+        self._top = 1 if is_single else top
+        self._ages = loop.ages(self._top)
+        self._rules = rules_of(policy, top)
+        width = 1 if is_single else loop.width(top)
         self._scratch = scratch_for(loop.moves, width)
         self._values = np.zeros((len(loop.moves.held_for), width))
+        self._sweep_back = sweep_single if is_single else sweep_back
+        self._swept = self._values.reshape(-1) if is_single else self._values
         self._before_cut = list(loop.calls(0, loop.cut, self._top))[::-1]
         self._after_cut = list(loop.calls(loop.cut, loop.slots, self._top))[::-1]
         self._count = 0
@@ -72,6 +82,8 @@ class Laps:
         width = columns.shape[1]
         self._values[loop.live_at_cut, :width] = nudged(columns, self.task.nudge)
         self._count += 1
+        if not self._sweep_back.signatures:
+            progress(LOADING)
         self._log = _empty_log(loop, 0 if self.task.follows else 2 * self._values.size)
         self._logged = 0
         self._level = 0.0
@@ -92,7 +104,7 @@ class Laps:
             slot = stop
             while slot > start:
                 self._make_room()
-                slot, self._logged, self._level = sweep_back(
+                slot, self._logged, self._level = self._sweep_back(
                     loop.legs,
                     loop.moves,
                     self._ages,
@@ -100,7 +112,7 @@ class Laps:
                     self._rules,
                     self._log,
                     self._scratch,
-                    self._values,
+                    self._swept,
                     start,
                     slot,
                     self._logged,

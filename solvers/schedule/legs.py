@@ -154,7 +154,8 @@ def age_offsets(legs: Legs, moves: Moves, cutoff: int, top: int) -> tuple[Array,
     edges = np.flatnonzero(np.diff(can_deliver, prepend=False, append=False))
     first, end = legs.first_slot[edges].reshape(-1, 2)[::-1].T
     loop = legs.first_slot[-1]
-    earlier = loop * np.arange(top // loop + 2)[:, None]
+    # Those of later loops count too, so that the columns are the same in every loop.
+    earlier = loop * np.arange(-(moves.reset_aoe.max() // loop) - 1, top // loop + 2)[:, None]
     low = (moves.reset_aoe.min() - end + earlier).ravel()
     high = np.minimum((moves.reset_aoe.max() - first + earlier).ravel(), top)
     low[1:] = np.maximum(low[1:], high[:-1])

@@ -7,10 +7,11 @@ import numpy as np
 from aoecheck.support.rationals import Array
 
 _MEMORY = 24
-_MOST_KEPT = 20_000_000  # numbers
+_MOST_KEPT = 10_000_000  # numbers
 _DAMPING = 0.8  # A whole step would go round a periodic policy for ever.
 _QUICK = 0.2  # Laps that shrink the span by this need no help.
 _PROGRESS = 0.9
+_LONGEST_LEAP = 1e6  # in plain steps
 
 
 class Mixer:
@@ -20,8 +21,7 @@ class Mixer:
     def __init__(self, patience: int) -> None:
         self.rounds = 0
         self._patience = patience
-        self._points: list[Array] = []
-        self._rises: list[Array] = []
+        self._last: tuple[Array, Array] | None = None
         self._mixes = True
         self._last_span = math.inf
         self._best_span = math.inf
@@ -33,7 +33,7 @@ class Mixer:
         self.rounds += 1
         rises = rises - rises.mean()
         span = float(np.ptp(rises))
-        is_quick = span < _QUICK * self._last_span and not self._points
+        is_quick = span < _QUICK * self._last_span and self._last is None
         self._last_span = span
         if span < _PROGRESS * self._best_span:
             self._best_span = span
@@ -53,15 +53,22 @@ class Mixer:
         return self._mixed(point, rises)
 
     def _mixed(self, point: Array, rises: Array) -> Array:
-        kept = max(2, min(_MEMORY, _MOST_KEPT // len(point)))
-        self._points = [*self._points[-kept:], point]
-        self._rises = [*self._rises[-kept:], rises]
-        if len(self._points) == 1:
-            return point + _DAMPING * rises
-        steps = np.diff(self._points, axis=0)
-        changes = np.diff(self._rises, axis=0)
-        sizes = np.linalg.norm(changes, axis=1)
-        sizes[sizes == 0] = 1.0
-        units = changes / sizes[:, None]
-        weights = np.linalg.lstsq(units @ units.T, units @ rises, rcond=1e-12)[0] / sizes
-        return point + _DAMPING * rises - weights @ (steps + _DAMPING * changes)
+        """The mixture of the last few damped steps whose rises come nearest to cancelling."""
+        damped = point + _DAMPING * rises
+        if self._last is None:
+            kept = max(2, min(_MEMORY, _MOST_KEPT // len(point)))
+            self._steps = np.zeros((kept, len(point)))
+            self._changes = np.zeros((kept, len(point)))
+            self._products = np.zeros((kept, kept))
+        else:
+            last_damped, last_rises = self._last
+            size = float(np.linalg.norm(rises - last_rises)) or 1.0
+            place = self.rounds % len(self._steps)
+            self._steps[place] = (damped - last_damped) / size
+            self._changes[place] = (rises - last_rises) / size
+            self._products[place] = self._products[:, place] = self._changes @ self._changes[place]
+        self._last = (damped, rises)
+        weights = np.linalg.lstsq(self._products, self._changes @ rises, rcond=1e-12)[0]
+        leap = weights @ self._steps
+        # Where no values can settle, the leaps would grow until rounding hid every rise.
+        return damped - leap if np.ptp(leap) <= _LONGEST_LEAP * np.ptp(rises) else damped

@@ -1,4 +1,4 @@
-"""What both compiled sweeps need to know of one slot.
+"""What the compiled sweeps share: their arguments, and what they need to know of one slot.
 
 A row of values has a *column* for each AoE below the top that can occur in the slot, youngest
 first, then one for the top. Indices are unsigned where that lets a loop use vector instructions.
@@ -7,6 +7,7 @@ first, then one for the top. Indices are unsigned where that lets a loop use vec
 from typing import NamedTuple
 
 import numpy as np
+from numba import uint64
 
 from aoecheck.solvers.schedule.compiling import inner
 from aoecheck.solvers.schedule.legs import NO_MOVE, Legs, Moves
@@ -30,24 +31,55 @@ class Window(NamedTuple):
 class Rules(NamedTuple):
     """A `SchedulePolicy`."""
 
-    first_rule: Array
-    rule_slot: Array
+    from_slot: Array  # by rule
+    until_slot: Array
     first_line: Array
-    from_aoe: Array
+    from_aoe: Array  # by line
     until_aoe: Array
     option: Array
     chance: Array
+    top: int  # the AoE at which `sweep_single` asks it
     current: Array  # by position: the rule that held when it was last asked for
+
+
+class Task(NamedTuple):
+    move_cost: Array  # nudged
+    slope: float  # the cost of each slot of AoE
+    cap: int  # where that cost stops rising
+    has_wait: bool  # For `sweep_single`, the wait is then all that there is.
+    wait_cost: float  # of a slot
+    wait_base: float
+    wait_end: float  # the wait column's value once a pair is delivered
+    far: float  # at the top, the policy acts as is best at an AoE higher by this
+    nudge: float  # below 0 for a lower bound
+    follows: bool  # whether it follows the rules that it is given, or finds and logs the best
+
+
+class Log(NamedTuple):
+    """The lines of the best policy, each with the last slot in which its rule holds."""
+
+    position: Array
+    last_slot: Array
+    from_aoe: Array
+    option: Array
+    rule_first: Array  # by position: the lines of its newest rule
+    rule_end: Array
 
 
 class Scratch(NamedTuple):
     live: Array  # begins with the live memories
     open_moves: Array  # begins with the moves that those allow
     is_open: Array  # by move
+    is_live: Array  # by memory
     weight: Array  # by luck
     by_move: Array  # [move, column]
     by_reset: Array
     by_column: Array
+
+
+@inner
+def nudged(value: float, nudge: float) -> float:
+    return value * (1 + (nudge if value > 0 else -nudge))
 
 
 @inner
@@ -96,12 +128,12 @@ def aoe_of(ages: Ages, window: Window, column: int) -> int:
 
 @inner
 def rule_at(rules: Rules, position: int, slot: int) -> int:
-    rule = rules.current[position]
-    while rules.rule_slot[rule] > slot:
+    rule = rules.current[uint64(position)]
+    while rules.from_slot[uint64(rule)] > slot:
         rule -= 1
-    while rule + 1 < rules.first_rule[position + 1] and rules.rule_slot[rule + 1] <= slot:
+    while rules.until_slot[uint64(rule)] <= slot:
         rule += 1
-    rules.current[position] = rule
+    rules.current[uint64(position)] = rule
     return rule
 
 
@@ -164,6 +196,7 @@ def scratch_for(moves: Moves, columns: int) -> Scratch:
         live=np.zeros(len(moves.held_for), dtype=np.uint32),
         open_moves=np.zeros(len(moves.choice), dtype=np.uint32),
         is_open=np.zeros(len(moves.choice), dtype=bool),
+        is_live=np.zeros(len(moves.held_for), dtype=bool),
         weight=np.zeros(len(moves.won)),
         by_move=np.zeros((len(moves.choice), columns)),
         by_reset=np.zeros(len(moves.reset_aoe)),

@@ -61,13 +61,13 @@ class Columns:
         able = _joined(span for span in spans if max(span.hidden) <= cutoff)
         if self._lowest < top and able:
             loop = spans[-1].end
-            laps = top // loop + 2
             oldest = int(fresh_aoes.max())
-            count = laps * sum(end - first + oldest for first, end in able)
+            laps = range(-(oldest // loop) - 1, top // loop + 2)
+            count = len(laps) * sum(end - first + oldest for first, end in able)
             require_memory(32 * count, count, "Check it on a larger machine")
             ranges = [np.arange(self._lowest - end, oldest - first) for first, end in able]
             in_one_loop = np.unique(np.concatenate(ranges))
-            self._offsets = np.unique(in_one_loop + loop * np.arange(laps)[:, None])
+            self._offsets = np.unique(in_one_loop + loop * np.array(laps)[:, None])
 
     def at(self, slot: int) -> Array:
         first, end = self._offsets.searchsorted((self._lowest - slot, self.top - slot))
