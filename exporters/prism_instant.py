@@ -75,9 +75,10 @@ class _Slot:
         for swap_chances, succeeded in _lucks(repeaters, list(map(words.p_swap, repeaters))):
             lost = {span: self._age_after(span, succeeded) for span in words.spans}
             won = {(link, link + 1): self._age_if_won(link, succeeded) for link in self._asked}
-            for link_chances, links in _lucks(self._asked, list(map(words.p_link, self._asked))):
+            chances = list(map(words.link_chance, self._asked))
+            for link_chances, links in _lucks(self._asked, chances):
                 ages = lost | {(link, link + 1): won[link, link + 1] for link in links}
-                update = " & ".join(f"({words.age(span)}'={age})" for span, age in ages.items())
+                update = " & ".join(words.becomes(span, age) for span, age in ages.items())
                 chance = "*".join(swap_chances + link_chances)
                 updates.append(f"{chance} : {update}" if chance else update)
         guard = all_of(map(words.ready, self._action.swaps))

@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Iterator
 from fractions import Fraction
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,7 +21,15 @@ from aoecheck.models.repeater.baselines import NESTED, Baseline, halves
 from aoecheck.models.repeater.kernel import Kernel
 from aoecheck.models.repeater.naming import START, Action, variable_names
 from aoecheck.models.repeater.policy_table import PolicyTable
+from aoecheck.models.repeater.schedule_policy import NO_END, SchedulePolicy
 from aoecheck.support.rationals import Array
+
+
+class _Case(NamedTuple):
+    """What a policy does where all of the conditions hold."""
+
+    conditions: list[str]
+    lottery: list[tuple[Action, Fraction]]
 
 
 def baseline_controller(baseline: Baseline, words: Vocabulary) -> Lines:
@@ -78,20 +87,34 @@ def _is_wanted(baseline: Baseline, words: Vocabulary, link: int) -> str:
 def table_controller(
     policy: PolicyTable, words: Vocabulary, reached: Array, until_delivery: bool
 ) -> Lines:
-    """For the positions in the mask `reached`. A Markov chain cannot draw its action, so a lottery
-    reads a number that was drawn in the step before."""
-    sums = (itertools.accumulate(p for _, p in lottery) for lottery in policy.lotteries.values())
-    cuts = sorted({Fraction(0), Fraction(1), *itertools.chain(*sums)})
+    """For the positions in the mask `reached`."""
+    return _controller(list(_table_cases(policy, reached)), words, until_delivery)
+
+
+def timed_controller(policy: SchedulePolicy, words: Vocabulary, taken: Array) -> Lines:
+    """For the policy's lines in the mask `taken`."""
+    return _controller(list(_timed_cases(policy, taken)), words, until_delivery=False)
+
+
+def _controller(cases: list[_Case], words: Vocabulary, until_delivery: bool) -> Lines:
+    """A Markov chain cannot draw its action, so a lottery reads a number that was drawn in the
+    step before."""
+    sums = (itertools.accumulate(chance for _, chance in case.lottery) for case in cases)
+    cuts = sorted({Fraction(0), Fraction(1), *itertools.chain.from_iterable(sums)})
     declarations = []
     update = "true"
     if len(cuts) > 2:
         declarations = [f"draw : [0..{len(cuts) - 2}] init 0; // drawn anew in each slot"]
         steps = enumerate(itertools.pairwise(cuts))
         update = " + ".join(f"{literal(high - low)} : (draw'={i})" for i, (low, high) in steps)
-    commands = [
-        Command(words.name(action), guard, update)
-        for action, guard in _decisions(policy, reached, cuts)
-    ]
+    commands = []
+    for conditions, lottery in cases:
+        low = Fraction(0)
+        for action, chance in lottery:
+            drawn = f"draw>={cuts.index(low)} & draw<{cuts.index(low + chance)}"
+            guard = all_of([*conditions, drawn] if chance < 1 else conditions)
+            commands.append(Command(words.name(action), guard, update))
+            low += chance
     used = {command.action for command in commands}
     unused = [name for name in map(words.name, words.actions) if name not in used]
     commands += [Command(name, "false", "true") for name in unused]
@@ -101,10 +124,7 @@ def table_controller(
     return [comment, *module("policy", declarations, commands)]
 
 
-def _decisions(
-    policy: PolicyTable, reached: Array, cuts: list[Fraction]
-) -> Iterator[tuple[Action, str]]:
-    """Each action that is taken, with the condition under which it is."""
+def _table_cases(policy: PolicyTable, reached: Array) -> Iterator[_Case]:
     kernel = policy.kernel
     changes = policy.changes()
     conditions = _conditions(kernel, np.flatnonzero(reached))
@@ -116,20 +136,42 @@ def _decisions(
                 guard.append(f"aoe>={policy.first_aoe + layer}")
             if end is not None:
                 guard.append(f"aoe<{policy.first_aoe + end}")
-            low = Fraction(0)
-            for option, chance in policy.lottery(layer, memory, pattern):
-                drawn = f"draw>={cuts.index(low)} & draw<{cuts.index(low + chance)}"
-                yield (
-                    kernel.action(option, memory),
-                    all_of([*guard, drawn] if chance < 1 else guard),
-                )
-                low += chance
+            lottery = policy.lottery(layer, memory, pattern)
+            yield _Case(guard, [(kernel.action(option, memory), p) for option, p in lottery])
 
 
-def tail_lines(kernel: Kernel, positions: Array, wait: Array) -> Lines:
-    """Items of the "aoe" reward that charge the stopped counter for the AoE beyond it."""
+def _timed_cases(policy: SchedulePolicy, taken: Array) -> Iterator[_Case]:
+    kernel = policy.kernel
+    lines = policy.lines
+    conditions = _conditions(kernel, np.arange(kernel.positions))
+    until_slot = np.repeat(policy.until_slot, np.diff(policy.first_line))
+
+    def state_of(line: int) -> tuple[int, int, int]:
+        return lines.position[line], lines.from_slot[line], lines.from_aoe[line]
+
+    for (position, slot, aoe), group in itertools.groupby(np.flatnonzero(taken).tolist(), state_of):
+        drawn = list(group)
+        limits = [
+            (f"slot>={slot}", slot > 0),
+            (f"slot<{until_slot[drawn[0]]}", until_slot[drawn[0]] < NO_END),
+            (f"aoe>={aoe}", aoe > 1),
+            (f"aoe<{policy.until_aoe[drawn[0]]}", policy.until_aoe[drawn[0]] < NO_END),
+        ]
+        memory = position // kernel.shape[1]
+        yield _Case(
+            [conditions[position], *(limit for limit, applies in limits if applies)],
+            [(kernel.action(lines.option[line], memory), policy.chance_of(line)) for line in drawn],
+        )
+
+
+def tail_lines(kernel: Kernel, positions: Array, wait: Array, clock: Array | None = None) -> Lines:
+    """Items of the "aoe" reward that charge the stopped counter for the AoE beyond it. On a
+    schedule, `clock` gives each position's slot."""
     lines = ["// At MAX_AGE: the expected slots still to pass before a delivery, less one."]
-    for condition, slots in zip(_conditions(kernel, positions), wait.tolist(), strict=True):
+    conditions = _conditions(kernel, positions)
+    if clock is not None:
+        conditions = [f"slot={slot} & {rest}" for slot, rest in zip(clock, conditions, strict=True)]
+    for condition, slots in zip(conditions, wait.tolist(), strict=True):
         lines.append(f"aoe=MAX_AGE & {condition} : {max(slots - 1, 0.0):.12f};")
     return lines
 

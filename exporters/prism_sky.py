@@ -5,6 +5,7 @@ import math
 from collections.abc import Iterator, Sequence
 from fractions import Fraction
 
+from aoecheck.exporters.prism_clock import clock_parts
 from aoecheck.exporters.prism_text import Command, Lines, all_of, constant, gamble, literal, module
 from aoecheck.exporters.vocabulary import Vocabulary
 from aoecheck.models.repeater.naming import START
@@ -18,6 +19,8 @@ _ALTERNATING = ((0, 1), (1, 0))
 def sky_parts(words: Vocabulary, draws_start: bool) -> tuple[Lines, list[Lines]]:
     """The constants and the modules. With `draws_start`, the step `START` draws the visibility
     from its long-run distribution."""
+    if words.scenario.schedule is not None:
+        return clock_parts(words, words.scenario.schedule)
     chains = words.scenario.visibility
     if chains is None:
         matrix = words.scenario.joint_visibility

@@ -47,7 +47,7 @@ class _Node:
         nothing = self._update({})
         if node in action.requests:
             busy = words.any_held(words.spans_blocking(node, action.swaps))
-            attempt = gamble(words.p_link(node), self._update({node + 1: "1"}), nothing)
+            attempt = gamble(words.link_chance(node), self._update({node + 1: "1"}), nothing)
             yield Command(name, negation(busy), attempt)
             return
         if node in action.swaps:
@@ -67,5 +67,5 @@ class _Node:
 
     def _update(self, ages: Mapping[int, str]) -> str:
         """`ages` is by right end. Every other segment from the node is then empty."""
-        names = {right: self._words.age((self._node, right)) for right in self._ends}
-        return " & ".join(f"({name}'={ages.get(right, -1)})" for right, name in names.items())
+        becomes = self._words.becomes
+        return " & ".join(becomes((self._node, end), ages.get(end, "-1")) for end in self._ends)

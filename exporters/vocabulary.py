@@ -45,6 +45,22 @@ class Vocabulary:
     def p_link(self, link: int) -> str:
         return f"P_LINK_{self.link_names[link]}"
 
+    def link_chance(self, link: int) -> str:
+        """That an attempt succeeds in this slot."""
+        if self.scenario.schedule is None:
+            return self.p_link(link)
+        return f"chance_{self.link_names[link]}"
+
+    @cached_property
+    def has_handovers(self) -> bool:
+        return self.scenario.schedule is not None and any(self.scenario.schedule.handovers)
+
+    def becomes(self, span: Span, age: str) -> str:
+        """The update that gives a segment its next age, unless a handover loses it."""
+        if self.has_handovers and age != "-1":
+            age = f"handover ? -1 : ({age})"
+        return f"({self.age(span)}'={age})"
+
     def p_swap(self, node: int) -> str:
         return "P_SWAP" if self.links == 2 else f"P_SWAP_{node + 1}"
 

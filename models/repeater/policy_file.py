@@ -24,13 +24,14 @@ from aoecheck.support.files import PathLike
 from aoecheck.support.limits import require_memory
 from aoecheck.support.tables import Table, read_table, write_table
 
+CLOCK_COLUMN = "from_slot"  # of a policy that knows the time
 _MAX_MEGABYTES = 256
 _ROUNDING = Fraction(1, 10**9)
 _UNSET = -1
 _BYTES_PER_LOTTERY = 400
 
 
-class _Stretch(NamedTuple):
+class AoeRange(NamedTuple):
     """What one position does from the AoE `low` to `high`. With no row for it, nothing."""
 
     position: int
@@ -55,13 +56,20 @@ def _cell(value: object) -> object:
 
 def read_policy(path: PathLike, kernel: Kernel) -> tuple[PolicyTable, list[str]]:
     """The policy, and warnings. The table needs every state that the policy itself reaches."""
+    table = policy_rows_in(path, kernel)
+    if CLOCK_COLUMN in table.header:
+        raise InputError(f"{path}: this policy knows the time. Evaluate it on a schedule.")
+    return _from_table(str(path), table, kernel)
+
+
+def policy_rows_in(path: PathLike, kernel: Kernel) -> Table:
     needed = [*variable_names(kernel.scenario.links), "action"]
     table = read_table(path, set(needed).issubset, ",".join(needed), _MAX_MEGABYTES)
-    for name in set(table.header) - {*needed, "probability"}:
-        if re.fullmatch(r"prob.*|[vm]\d\d", name):
-            hint = suggestion(name, [*needed, "probability"])
+    for name in set(table.header) - {*needed, "probability", CLOCK_COLUMN}:
+        if re.fullmatch(r"prob.*|[vm]\d\d|.*slot.*", name):
+            hint = suggestion(name, [*needed, "probability", CLOCK_COLUMN])
             raise InputError(f"{path}: unknown column {excerpt(name)}. {hint}")
-    return _from_table(str(path), table, kernel)
+    return table
 
 
 def transfer(policy: PolicyTable, kernel: Kernel) -> tuple[PolicyTable, list[str]]:
@@ -87,7 +95,7 @@ def _from_table(path: str, table: Table, kernel: Kernel) -> tuple[PolicyTable, l
     stretches = [
         stretch
         for _, of_position in groupby(rows, attrgetter("position"))
-        for stretch in _flattened(list(_stretches(path, list(of_position))))
+        for stretch in ranges_of(path, list(of_position))
     ]
     policy = _policy(path, kernel, stretches, last)
 
@@ -99,7 +107,12 @@ def _from_table(path: str, table: Table, kernel: Kernel) -> tuple[PolicyTable, l
     return policy, warnings
 
 
-def _stretches(path: str, rows: Sequence[Row]) -> Iterator[_Stretch]:
+def ranges_of(path: str, rows: Sequence[Row]) -> Iterator[AoeRange]:
+    """From the sorted rows of one position, ranges that cover each AoE once."""
+    return _flattened(list(_stretches(path, rows)))
+
+
+def _stretches(path: str, rows: Sequence[Row]) -> Iterator[AoeRange]:
     """Of one position. Rows that start at the same AoE make one lottery."""
     for low, group in groupby(rows, attrgetter("low")):
         together = list(group)
@@ -110,7 +123,7 @@ def _stretches(path: str, rows: Sequence[Row]) -> Iterator[_Stretch]:
                 f"{_lines(path, together)}: these rows of one state start at the AoE {low}, but "
                 "end at different ones. Give them the same range, or ranges that do not overlap."
             )
-        yield _Stretch(together[0].position, low, max(ends), _lottery(path, together))
+        yield AoeRange(together[0].position, low, max(ends), _lottery(path, together))
 
 
 def _lines(path: str, rows: Sequence[Row]) -> str:
@@ -134,22 +147,22 @@ def _lottery(path: str, rows: Sequence[Row]) -> Lottery:
     return ((likeliest, chance - excess), *others)
 
 
-def _flattened(stretches: list[_Stretch]) -> Iterator[_Stretch]:
+def _flattened(stretches: list[AoeRange]) -> Iterator[AoeRange]:
     """One position's stretches, cut so as to cover each AoE once. Where several apply, the one
     that starts last counts."""
     position = stretches[0].position
     starting = {stretch.low: stretch for stretch in stretches}
     edges = {1, ONWARD + 1, *starting, *(stretch.high + 1 for stretch in stretches)}
-    begun = [_Stretch(position, 1, ONWARD, ())]
+    begun = [AoeRange(position, 1, ONWARD, ())]
     for low, following in pairwise(sorted(edges)):
         if low in starting:
             begun.append(starting[low])
         while begun[-1].high < low:
             begun.pop()
-        yield _Stretch(position, low, following - 1, begun[-1].lottery)
+        yield AoeRange(position, low, following - 1, begun[-1].lottery)
 
 
-def _policy(path: str, kernel: Kernel, stretches: Sequence[_Stretch], last: int) -> PolicyTable:
+def _policy(path: str, kernel: Kernel, stretches: Sequence[AoeRange], last: int) -> PolicyTable:
     """Up to the AoE `last`. States with no row act as `wur` does, if they are never reached."""
     first = kernel.lowest_aoe(last)
     layers = last - first + 1
@@ -170,7 +183,7 @@ def _policy(path: str, kernel: Kernel, stretches: Sequence[_Stretch], last: int)
 
 
 def _lotteries(
-    kernel: Kernel, stretches: Sequence[_Stretch], first: int, last: int
+    kernel: Kernel, stretches: Sequence[AoeRange], first: int, last: int
 ) -> dict[Place, Lottery]:
     drawn = [
         (stretch, range(max(stretch.low, first) - first, min(stretch.high, last) - first + 1))

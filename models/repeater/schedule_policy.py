@@ -12,6 +12,7 @@ from aoecheck.models.policy import Decision, Lottery, Policy, State, decision
 from aoecheck.models.repeater.baselines import Baseline
 from aoecheck.models.repeater.kernel import Kernel
 from aoecheck.models.repeater.naming import Action, Memory, Segment, variable_names
+from aoecheck.models.repeater.policy_file import CLOCK_COLUMN
 from aoecheck.models.repeater.policy_table import PolicyTable
 from aoecheck.models.repeater.schedule_kernel import pattern_numbers
 from aoecheck.support.decimals import written
@@ -212,16 +213,19 @@ class SchedulePolicy(Policy):
 
     def columns(self) -> list[str]:
         variables = variable_names(self.kernel.scenario.links)[:-1]
-        return [*variables, "from_slot", "from_aoe", "action", "probability"]
+        return [*variables, CLOCK_COLUMN, "aoe", "action", "probability"]
 
     def table(self) -> Iterator[list[object]]:
         kernel = self.kernel
         valuations = kernel.valuations(np.arange(kernel.positions)).tolist()
         names, kinds = self.actions()
         chances = [written(Fraction(str(chance))) for chance in self.lines.chance.table]
-        columns = (*self.lines[:3], kinds, self.lines.chance.codes)
-        for position, slot, aoe, kind, chance in zip(*(c.tolist() for c in columns), strict=True):
-            yield [*valuations[position], slot, aoe, names[kind], chances[chance]]
+        lines = self.lines
+        columns = (*lines[:3], self.until_aoe, kinds, lines.chance.codes)
+        rows = zip(*(column.tolist() for column in columns), strict=True)
+        for position, slot, low, until, kind, chance in rows:
+            aoes = f"{low}+" if until == NO_END else f"{low}..{until - 1}"
+            yield [*valuations[position], slot, aoes, names[kind], chances[chance]]
 
     def actions(self) -> tuple[list[str], Array]:
         """The names of the actions that it takes, and by line the place of its own among them."""

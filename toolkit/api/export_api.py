@@ -1,6 +1,6 @@
 """`export`."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from aoecheck import defaults
@@ -11,9 +11,8 @@ from aoecheck.exporters.prism_properties import prism_properties
 from aoecheck.models.languages.model_file import FORMATS, ModelFile
 from aoecheck.models.mdp.arrays import ArrayModel
 from aoecheck.models.mdp.components import Components
-from aoecheck.models.objectives import AOE, objective_named
+from aoecheck.models.objectives import AOE, Objective, objective_named
 from aoecheck.models.repeater.scenario import Scenario
-from aoecheck.models.repeater.size import estimate, least_top
 from aoecheck.support.display import Result, Section
 from aoecheck.support.errors import InputError
 from aoecheck.support.files import PathLike, atomic_path, write_text
@@ -78,16 +77,15 @@ def export(
     with memory_limit(max_memory):
         if isinstance(subject, Scenario):
             goal = objective_named(objective, subject)
-            prover = ScenarioProver(subject, defaults.TOLERANCE)
+            what = _export_of(subject, goal)
             warnings = list(subject.warnings)
-            table = None
             if policy is not None:
-                chosen = choose_policy(policy, prover, goal, tau, steady_aoe)
-                table = chosen.policy
+                chosen = choose_policy(policy, what.prover, goal, tau, steady_aoe)
+                what = replace(what, policy=chosen.policy)
                 warnings += chosen.remarks
                 if chosen.search:
                     warnings.append(f"The policy is {chosen.name}.")
-            warnings += _write_scenario(path, kind, ScenarioExport(prover, goal, table), seconds)
+            warnings += _write_scenario(path, kind, what, seconds)
         elif policy or kind == "prism" or objective_named(objective) != AOE:
             raise InputError(
                 "`policy`, `objective` and PRISM output need a scenario. Write a model as .jani, "
@@ -100,8 +98,17 @@ def export(
 
 def scenario_export(scenario: Scenario) -> tuple[str, list[str]]:
     """The PRISM text with the AoE counter, and warnings."""
-    text, notes = ScenarioExport(ScenarioProver(scenario, defaults.TOLERANCE), AOE).prism()
+    text, notes = _export_of(scenario, AOE).prism()
     return text, [*scenario.warnings, *notes]
+
+
+def _export_of(scenario: Scenario, objective: Objective) -> ScenarioExport:
+    if scenario.schedule is None:
+        return ScenarioExport(ScenarioProver(scenario, defaults.TOLERANCE), objective)
+    from aoecheck.api.schedule_export import ScheduleExport
+    from aoecheck.verification.proofs.schedule_prover import ScheduleProver
+
+    return ScheduleExport(ScheduleProver(scenario, defaults.TOLERANCE), objective)
 
 
 def _write_scenario(path: Path, kind: str, what: ScenarioExport, seconds: float) -> list[str]:
@@ -110,7 +117,7 @@ def _write_scenario(path: Path, kind: str, what: ScenarioExport, seconds: float)
             return what.write_program(scratch)
     scenario = what.prover.scenario
     if kind in ("drn", "umb"):
-        estimate(scenario).require_flat(least_top(scenario) if what.objective.needs_aoe else 1)
+        what.require_room()
     text, notes = what.prism()
     properties = prism_properties(scenario, what.objective, is_chain=what.policy is not None)
     if kind == "prism":

@@ -14,6 +14,7 @@ from aoecheck.models.objectives import Objective, with_rewards
 from aoecheck.models.repeater.first_delivery import starts, until_first_delivery
 from aoecheck.models.repeater.policy_table import PolicyTable
 from aoecheck.models.repeater.reach import before_delivery, reachable, taken_options
+from aoecheck.models.repeater.size import estimate, least_top
 from aoecheck.support.errors import InputError
 from aoecheck.verification.proofs.delivery_time import at_the_top
 from aoecheck.verification.proofs.flat_proof import cost_by_row, stuck_state, waits
@@ -50,6 +51,11 @@ class ScenarioExport:
             until_delivery=self.objective.is_total,
         )
         return text, [" ".join(notes)] if notes else []
+
+    def require_room(self) -> None:
+        """Refuse a model that would not fit in memory with every transition written out."""
+        scenario = self.prover.scenario
+        estimate(scenario).require_flat(least_top(scenario) if self.objective.needs_aoe else 1)
 
     def write_program(self, path: Path) -> list[str]:
         """Write the LP, and give notes."""
@@ -124,16 +130,26 @@ class ScenarioExport:
             "The scenario has no cap, but a model must be finite: its AoE counter stops at "
             f"{proof.top}."
         ]
-        slope = proof.below.slope if proof.below else None
-        if slope is None:
+        if proof.infinite:
             notes.append(
                 f"The true average AoE is infinite, which this model cannot show: {proof.reason}."
             )
+            return notes, []
+        tail = self._tail(proof)
+        if tail is None:
+            notes.append(f"So its average AoE is at most the uncapped {proof.value:.7g}.")
             return notes, []
         notes += [
             'There the "aoe" reward also charges for the wait still to come, so its long-run '
             f"average is the uncapped {proof.value:.7g}.",
             "That charge is a table for these constants: after changing any, export again.",
         ]
+        return notes, tail
+
+    def _tail(self, proof: Proof) -> list[str] | None:
+        """None if the waits are not known."""
+        slope = proof.below.slope if proof.below else None
+        if slope is None:
+            return None
         known = np.flatnonzero(np.not_equal(slope, np.array(None)))
-        return notes, tail_lines(self.prover.kernel, known, slope[known].astype(float))
+        return tail_lines(self.prover.kernel, known, slope[known].astype(float))

@@ -25,8 +25,8 @@ _AIM = 1e-4  # of the tolerance: what each iteration settles to
 _FINEST_AIM = 1e-14
 _CHEAP_WORK = 3e8  # Below this a lap is so quick that more digits are worth having.
 _MOST_WORK = 2e12  # The top is not raised once a lap would take this much.
+_NEAR = 1e-3
 _MOST_TOP = 10**15
-_GROWTH = 3
 _NEGLIGIBLE_GAP = 1e-9  # What is left is then the margin for rounding, as wide on both sides.
 _UNSETTLED = "The laps did not settle: the long run may depend on how it starts."
 
@@ -88,17 +88,20 @@ class LoopProofs:
         proof = self._optimum_up_to(self._top, cost, wait or Wait(0.0, np.zeros(len(able))))
         fruitless = 0
         while fruitless < 2 and self._should_rise(proof, brief):
-            self._top *= _GROWTH
+            self._top = self._higher_top(proof)
             gap = proof.upper - proof.lower
             proof = self._optimum_up_to(self._top, cost, wait or Wait(0.0, np.zeros(len(able))))
-            is_near = wait is None or proof.is_closed(1e-3)
+            is_near = wait is None or proof.is_closed(_NEAR)
             is_fruitless = is_near and not proof.upper - proof.lower < 0.9 * gap
             fruitless = fruitless + 1 if is_fruitless else 0
         return proof
 
+    def _higher_top(self, proof: Proof) -> int:
+        return self._top * (2 if proof.is_closed(_NEAR) else 3)
+
     def _should_rise(self, proof: Proof, brief: bool) -> bool:
-        higher = self._top * _GROWTH
-        if proof.is_closed(10 * self._aim) or higher > _MOST_TOP or proof.remarks:
+        higher = self._higher_top(proof)
+        if proof.is_closed(100 * self._aim) or higher > _MOST_TOP or proof.remarks:
             return False
         try:
             work = self.loop.work(higher)
@@ -202,5 +205,5 @@ def _proof(below: Side, above: Side, policy: SchedulePolicy, top: int) -> Proof:
         below=below.witness,
         above=above.witness,
         solver=SOLVER,
-        remarks=() if is_settled or is_closed(lower, upper, 1e-3) else (_UNSETTLED,),
+        remarks=() if is_settled or is_closed(lower, upper, _NEAR) else (_UNSETTLED,),
     )

@@ -167,8 +167,11 @@ class ScheduleProver(RepeaterProver):
         return sum(sweep_seconds(self.loop.steps, each) for each in terms)
 
     def obstacle(self, proof: Proof, seconds: float) -> str | None:
-        states = self.loop.states(proof.top)
-        transitions = states + self.loop.busy_states(proof.top) * 3**self.scenario.links
+        return self._obstacle(proof.top, seconds)
+
+    def _obstacle(self, top: int, seconds: float) -> str | None:
+        states = self.loop.states(top)
+        transitions = states + self.loop.busy_states(top) * 3**self.scenario.links
         written_out = f"written out with its clock, the MDP has up to {states:,} states"
         if transitions * _BYTES_PER_TRANSITION > allowed_bytes():
             return f"{written_out}, which do not fit in memory"
@@ -178,11 +181,16 @@ class ScheduleProver(RepeaterProver):
             return f"{written_out}, in a loop that is too long for these methods"
         return None
 
+    def fits_flat(self, top: int) -> bool:
+        return self._obstacle(top, math.inf) is None
+
+    def require_flat(self, top: int) -> None:
+        if obstacle := self._obstacle(top, math.inf):
+            raise InputError(f"Too large: {obstacle}. Plain `solve` needs no such MDP.")
+
     def flat(self, top: int) -> ClockedFlat:
         if self._flat is None or self._flat.top != top:
-            obstacle = self.obstacle(Proof(0.0, 0.0, 0.0, None, top), math.inf)
-            if obstacle:
-                raise InputError(f"Too large: {obstacle}. Plain `solve` needs no such MDP.")
+            self.require_flat(top)
             self._flat = flatten_schedule(self.kernel, top)
         return self._flat
 

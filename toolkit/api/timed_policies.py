@@ -1,0 +1,53 @@
+"""Policy tables, and other scenarios' policies, for a scenario with a schedule."""
+
+import numpy as np
+
+from aoecheck.models.repeater.policy_file import policy_rows_in
+from aoecheck.models.repeater.policy_rows import state_text
+from aoecheck.models.repeater.policy_table import PolicyTable
+from aoecheck.models.repeater.schedule_policy import SchedulePolicy
+from aoecheck.models.repeater.schedule_policy_file import ReadPolicy, timed_policy
+from aoecheck.solvers.schedule.cut_loop import Loop
+from aoecheck.solvers.schedule.flows import reach_of
+from aoecheck.support.errors import InputError
+from aoecheck.support.files import PathLike
+from aoecheck.support.tables import Table
+
+
+def read_for_loop(path: PathLike, loop: Loop) -> tuple[SchedulePolicy, list[str]]:
+    """The policy, and warnings. The table needs every state that the policy itself reaches."""
+    read = timed_policy(str(path), policy_rows_in(path, loop.kernel), loop.kernel)
+    if missing := _missing_state(read, loop):
+        raise InputError(f"{path}: no row for {missing}, which the policy reaches. Add one.")
+    return read.policy.shortened(), read.warnings
+
+
+def transfer_to_loop(
+    policy: PolicyTable | SchedulePolicy, loop: Loop
+) -> tuple[SchedulePolicy, list[str]]:
+    """A policy of any scenario, as if it were written to a file and read for this one."""
+    links = loop.scenario.links
+    if isinstance(policy, SchedulePolicy) and policy.kernel.scenario == loop.scenario:
+        return SchedulePolicy(loop.kernel, policy.lines), []
+    if policy.kernel.scenario.links != links:
+        raise InputError(f"the policy is not for a chain of {links} links. Solve this scenario.")
+    rows = [(line, list(map(str, row))) for line, row in enumerate(policy.table(), 2)]
+    read = timed_policy("the policy", Table(policy.columns(), rows), loop.kernel)
+    warnings = read.warnings
+    if missing := _missing_state(read, loop):
+        warnings.append(
+            f"The policy reaches states that its own scenario lacks, such as {missing}. In those "
+            "it was taken to act as wur (τ = 4) does."
+        )
+    return read.policy.shortened(), warnings
+
+
+def _missing_state(read: ReadPolicy, loop: Loop) -> str | None:
+    if not read.is_guessed.any():
+        return None
+    policy = read.policy
+    top = min(policy.last_aoe, loop.scenario.max_age or policy.last_aoe)
+    for line in np.flatnonzero(reach_of(loop, policy, top).lines & read.is_guessed).tolist():
+        state = state_text(loop.kernel, policy.lines.position[line], policy.lines.from_aoe[line])
+        return f"the state {state}"
+    return None
