@@ -7,6 +7,7 @@ import sys
 from pathlib import Path
 
 from certificates import certificates
+from delivery_times import delivery_times
 from fitting import fitting
 
 HERE = Path(__file__).resolve().parent
@@ -190,7 +191,7 @@ def public():
 
 
 if __name__ == "__main__":
-    listed = (peers, stiffness, chains, commands, public, fitting, certificates)
+    listed = (peers, stiffness, chains, commands, public, fitting, certificates, delivery_times)
     suites = {suite.__name__: suite for suite in listed}
     for name in sys.argv[1:] or suites:
         suites[name]()

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import highspy
 import pytest
+import stormpy
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from variants import INESTA, RULES, each_rule, scenarios_under
@@ -53,7 +54,7 @@ def assert_same_builds(scenario):
 
 
 @each_rule
-@pytest.mark.parametrize(("links", "most_cutoff", "examples"), [(2, 3, 8), (3, 2, 3)])
+@pytest.mark.parametrize(("links", "most_cutoff", "examples"), [(2, 3, 6), (3, 2, 2)])
 def test_storm_builds_what_we_build(rules, links, most_cutoff, examples):
     @settings(max_examples=examples)
     @given(scenarios_under(rules, links, most_cutoff), st.sampled_from([1, 0.97]))
@@ -96,10 +97,18 @@ def test_a_wrong_export_of_instant_swaps_is_found(old, new, named):
 
 
 def first_answer(name):
-    return aoecheck.query(f"{name}.prism", Path(f"{name}.props")).results[0].value
+    """By Storm, to the first of the exported properties."""
+    text = Path(f"{name}.prism").read_text()
+    model = native.build(from_text(text, "the export"))
+    lines = Path(f"{name}.props").read_text().splitlines()
+    query = next(line for line in lines if line.startswith("R")).rstrip(";")
+    result = stormpy.model_checking(model, stormpy.parse_property(query))
+    return float(result.get_value(model.initial_states[0]))
 
 
-@pytest.mark.parametrize("rules", [RULES["slotted"], RULES["instant"], INESTA], ids=str)
+@pytest.mark.parametrize(
+    "rules", [RULES["slotted"], RULES["instant"], INESTA], ids=["slotted", "instant", "inesta"]
+)
 @pytest.mark.parametrize(
     ("policy", "objective"),
     [

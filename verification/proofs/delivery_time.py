@@ -43,7 +43,7 @@ from aoecheck.verification.proofs.wait_bounds import RoundedWait, from_the_start
 # Peak bytes beside the kernel's own, measured and rounded up.
 _PER_CHOICE_AND_PATTERN = 40
 _PER_POSITION = 1200
-_MOST_OUTCOMES_FOR_METRICS = 20_000_000
+_MOST_OUTCOMES_FOR_METRICS = 3_000_000  # of a chain with more than one repeater
 
 
 class DeliveryTimes:
@@ -117,7 +117,8 @@ class DeliveryTimes:
 
     def _long_run_usage(self, policy: PolicyTable) -> Usage:
         """For the metrics, which are about keeping to the policy after the first delivery too."""
-        if estimate(self._prover.scenario).outcomes > _MOST_OUTCOMES_FOR_METRICS:
+        scenario = self._prover.scenario
+        if scenario.links > 2 and estimate(scenario).outcomes > _MOST_OUTCOMES_FOR_METRICS:
             raise SolverError("the long-run metrics would take far longer than the proof.")
         return self._prover.value_of(policy, RATE).usage()
 
