@@ -11,6 +11,7 @@ from aoecheck.models.policy import Policy, State
 from aoecheck.models.repeater.baselines import BASELINE_NAMES, Baseline
 from aoecheck.models.repeater.policy_file import read_policy, transfer
 from aoecheck.models.repeater.policy_table import PolicyTable
+from aoecheck.models.repeater.schedule_policy import SchedulePolicy
 from aoecheck.studies.grading.function_file import function_path, load_function
 from aoecheck.studies.grading.loop_tabulation import tabulate_loop
 from aoecheck.studies.grading.steadiness import Tabulated
@@ -127,8 +128,8 @@ def choose_policy(
         return ChosenPolicy(
             found.table, rule.name, steady_aoe=found.steady_aoe, warnings=found.warnings
         )
-    if isinstance(policy, PolicyTable):
-        table, warnings = transfer(policy, prover.kernel)
+    if isinstance(policy, PolicyTable | SchedulePolicy):
+        table, warnings = _transferred(policy, prover)
         return ChosenPolicy(table, "the policy", warnings=tuple(warnings))
     if not isinstance(policy, str | os.PathLike):
         raise InputError("`policy`: this one is for a model, not a scenario. Solve the scenario.")
@@ -139,8 +140,28 @@ def choose_policy(
         best = best_wur(prover, objective, tau)
         table = PolicyTable.from_baseline(prover.kernel, Baseline("wur", best.tau))
         return ChosenPolicy(table, baseline_title(WUR_BEST, best.tau), best.tau, best.search)
-    table, warnings = read_policy(policy, prover.kernel)
+    table, warnings = _read(policy, prover)
     return ChosenPolicy(table, Path(policy).name, warnings=tuple(warnings))
+
+
+def _transferred(
+    policy: PolicyTable | SchedulePolicy, prover: RepeaterProver
+) -> tuple[Policy, list[str]]:
+    if prover.scenario.schedule is not None:
+        from aoecheck.api.timed_policies import transfer_to_loop
+
+        return transfer_to_loop(policy, prover.kernel)
+    if isinstance(policy, SchedulePolicy):
+        raise InputError("`policy`: this one knows the time. Evaluate it on a schedule.")
+    return transfer(policy, prover.kernel)
+
+
+def _read(path: PathLike, prover: RepeaterProver) -> tuple[Policy, list[str]]:
+    if prover.scenario.schedule is None:
+        return read_policy(path, prover.kernel)
+    from aoecheck.api.timed_policies import read_for_loop
+
+    return read_for_loop(path, prover.kernel)
 
 
 def resolve_policy(
