@@ -68,6 +68,15 @@ class Course:
     marks: Any = field(repr=False, compare=False, metadata=NOT_IN_JSON)
     expected_aoe: Any = field(repr=False, compare=False, metadata=NOT_IN_JSON)
 
+    def pictures(self) -> dict[str, str]:
+        """As for `Pictured`."""
+        painters = {}
+        if self.expected_aoe is not None:
+            painters["loop"] = "loop_plot:loop_picture"
+        if self.passes:
+            painters["passes"] = "loop_plot:yield_picture"
+        return painters
+
     def sections(self) -> list[Section]:
         return [Section("Over the loop (estimates)", self._rows()), *self._passes_sections()]
 

@@ -96,9 +96,12 @@ def export(
     return Export(format=kind, files=tuple(map(str, files)), warnings=tuple(warnings))
 
 
-def scenario_export(scenario: Scenario) -> tuple[str, list[str]]:
-    """The PRISM text with the AoE counter, and warnings."""
-    text, notes = _export_of(scenario, AOE).prism()
+def scenario_export(scenario: Scenario, built: bool = False) -> tuple[str, list[str]]:
+    """The PRISM text with the AoE counter, and warnings. One that is to be `built` must fit."""
+    what = _export_of(scenario, AOE)
+    if built:
+        what.require_room()
+    text, notes = what.prism()
     return text, [*scenario.warnings, *notes]
 
 

@@ -7,13 +7,11 @@ from aoecheck.api.inputs import Constants, Source, build, checked_timeout, requi
 from aoecheck.models.mdp.components import Components
 from aoecheck.models.mdp.general import GeneralModel
 from aoecheck.models.mdp.mdp_policy import MdpPolicy
-from aoecheck.models.repeater.flat import flatten
 from aoecheck.models.repeater.policy_file import write_policy
 from aoecheck.models.repeater.scenario import Scenario
 from aoecheck.models.repeater.size import estimate, least_top
 from aoecheck.support.files import PathLike
 from aoecheck.support.limits import memory_limit
-from aoecheck.verification.proofs.scenario_prover import ScenarioProver
 from aoecheck.verification.solve import prover_for
 from aoecheck.verification.structure import Structure, analyse
 
@@ -62,10 +60,11 @@ def _model_structure(model: GeneralModel) -> Structure:
 
 
 def _scenario_structure(scenario: Scenario) -> Structure:
-    estimate(scenario).require_flat(least_top(scenario))
-    prover = ScenarioProver(scenario, defaults.TOLERANCE)
+    if scenario.schedule is None:
+        estimate(scenario).require_flat(least_top(scenario))
+    prover = prover_for(scenario, defaults.TOLERANCE)
     best = prover.optimum()
-    flat = flatten(prover.kernel, best.top)
+    flat = prover.flat(best.top)
     result = analyse(Components.of(flat.mdp), flat.strategy(best.policy))
     warning = f"With no cap, this is about the MDP whose AoE counter stops at {best.top}."
     return replace(

@@ -12,6 +12,7 @@ from aoecheck.models.mdp.mdp_policy import MdpPolicy
 from aoecheck.models.objectives import AOE, Objective
 from aoecheck.models.policy import Policy
 from aoecheck.models.problem import Problem
+from aoecheck.models.repeater.flat import Flat
 from aoecheck.models.repeater.kernel import Kernel, build_kernel
 from aoecheck.models.repeater.scenario import Scenario
 from aoecheck.verification.checker.checking import check_certificate
@@ -101,6 +102,10 @@ class RepeaterProver(Prover):
     @cached_property
     def kernel(self) -> Kernel:
         return build_kernel(self.scenario)
+
+    @abstractmethod
+    def flat(self, top: int) -> Flat:
+        """With every transition written out, and the AoE counter stopped at `top`."""
 
     @abstractmethod
     def scaled_down(self) -> "RepeaterProver | None":
