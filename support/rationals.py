@@ -39,6 +39,14 @@ def spans(starts: Array, lengths: Array) -> Array:
     return np.repeat(starts - (ends - lengths), lengths) + np.arange(ends[-1] if len(ends) else 0)
 
 
+def distinct(numbers: Array) -> Array:
+    """As `np.unique`, which is several times slower on integers."""
+    numbers = np.sort(numbers)
+    is_new = np.ones(len(numbers), dtype=bool)
+    is_new[1:] = numbers[1:] != numbers[:-1]
+    return numbers[is_new]
+
+
 def renumbered(numbers: Array, count: int) -> tuple[Array, Array]:
     """The distinct numbers, all below `count`, and the place of each number among them."""
     if count > len(numbers):

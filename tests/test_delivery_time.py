@@ -17,7 +17,7 @@ from aoecheck.solvers import least_wait, rvi
 from aoecheck.verification.proofs import flat_problems
 from aoecheck.verification.proofs.wait_bounds import RoundedWait
 from aoecheck.verification.solve import prover_for
-from helpers import SMALL, encloses, solve_linear
+from helpers import DATA, SMALL, encloses, solve_linear
 
 TIME = {"objective": "delivery-time"}
 SLOW_SKY = [[0.9999, 0.0001], [0.002, 0.998]]
@@ -183,3 +183,10 @@ def test_a_method_with_a_worse_policy_is_refuted(monkeypatch, held, value):
     (problem,) = aoecheck.verify(SMALL.replace(p_link=0.3), **TIME).problems
     assert "rvi's policy is not optimal" in problem and value in problem
     assert "wait in the state" in problem and f"m12={held[0]}, m23={held[1]}" in problem
+
+
+def test_the_stored_scenario_certificate_and_policy_still_open():
+    folder = DATA / "released" / "v2"
+    checked = aoecheck.check(folder / "rules-delivery-time.json")
+    result = aoecheck.evaluate(folder / "rules.toml", folder / "rules-policy.csv", **TIME)
+    assert checked.verdict == "verified" and encloses(checked, result.value, 1e-12)

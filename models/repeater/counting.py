@@ -6,33 +6,37 @@ its own number of choices or outcomes, and adding up the rows' products counts t
 """
 
 from dataclasses import dataclass
-from fractions import Fraction
 from functools import cache
+from typing import Any
+
+from gmpy2 import mpq
 
 from aoecheck.models.repeater.scenario import Scenario
+
+_Count = Any  # gmpy2's mpq: a float would overflow on the cutoffs that must be refused
 
 
 @dataclass(frozen=True)
 class _Weights:
     """By what is at a link's two qubits."""
 
-    empty: Fraction
-    kept: Fraction  # a segment that is left alone
-    expiring: Fraction  # the same, in its last slot
-    swapped: Fraction
-    run: Fraction  # a further factor for each run short of a delivery, or 0 to count no swaps
+    empty: _Count
+    kept: _Count  # a segment that is left alone
+    expiring: _Count  # the same, in its last slot
+    swapped: _Count
+    run: _Count  # a further factor for each run short of a delivery, or 0 to count no swaps
 
 
 def memories(scenario: Scenario) -> int:
-    one = Fraction(1)
-    return _count(scenario, _Weights(one, one, one, one, run=Fraction(0)))
+    one = mpq(1)
+    return _count(scenario, _Weights(one, one, one, one, run=mpq(0)))
 
 
 def swap_outcomes(scenario: Scenario, visible: int) -> int:
     """Of the first phase of a slot, over the requests that so many visible links allow."""
-    per_link = Fraction(1) if scenario.requests == "always" else _share(2, visible, scenario)
-    swapped = per_link if scenario.instant else Fraction(1)
-    return _count(scenario, _Weights(per_link, per_link, per_link, swapped, run=Fraction(2)))
+    per_link = mpq(1) if scenario.requests == "always" else _share(2, visible, scenario)
+    swapped = per_link if scenario.instant else mpq(1)
+    return _count(scenario, _Weights(per_link, per_link, per_link, swapped, run=mpq(2)))
 
 
 def outcomes(scenario: Scenario, visible: int) -> int:
@@ -40,11 +44,11 @@ def outcomes(scenario: Scenario, visible: int) -> int:
     if scenario.requests == "always":
         free = _share(2, visible, scenario)  # won or lost
         # A run that succeeds keeps two links from being attempted.
-        weights = _Weights(free, Fraction(1), free, free, run=1 + 1 / free**2)
+        weights = _Weights(free, mpq(1), free, free, run=1 + 1 / free**2)
     else:
         free = _share(3, visible, scenario)  # not requested, won or lost
-        swapped = free if scenario.instant else Fraction(1)
-        weights = _Weights(free, free, free, swapped, run=Fraction(2))
+        swapped = free if scenario.instant else mpq(1)
+        weights = _Weights(free, free, free, swapped, run=mpq(2))
     return _count(scenario, weights)
 
 
@@ -62,9 +66,9 @@ def most_options(scenario: Scenario, patterns: int, request_sets: int) -> int:
     return ways[-1]
 
 
-def _share(weight: int, visible: int, scenario: Scenario) -> Fraction:
+def _share(weight: int, visible: int, scenario: Scenario) -> _Count:
     """A visible link has this weight and a hidden one has 1: their geometric mean."""
-    return Fraction(weight ** (visible / scenario.links))
+    return mpq(weight ** (visible / scenario.links))
 
 
 def _count(scenario: Scenario, weights: _Weights) -> int:
@@ -74,28 +78,28 @@ def _count(scenario: Scenario, weights: _Weights) -> int:
         youngest = min(size - 1, 1) if scenario.instant else size
         return max(scenario.cutoff - youngest + 1, 0)
 
-    def left_alone(size: int) -> Fraction:
+    def left_alone(size: int) -> _Count:
         if not ages(size):
-            return Fraction(0)
+            return mpq(0)
         ends = min(size, 2)
         return ((ages(size) - 1) * weights.kept**ends + weights.expiring**ends) * row(size - 2)
 
-    def swapped(size: int) -> Fraction:
+    def swapped(size: int) -> _Count:
         if not ages(size):
-            return Fraction(0)
+            return mpq(0)
         return ages(size) * weights.swapped ** min(size, 2) * row(size - 2)
 
     @cache
-    def run(links: int) -> Fraction:
+    def run(links: int) -> _Count:
         """Two or more swapped segments, end to end."""
         firsts = range(1, links)
         terms = (swapped(size) * (swapped(links - size) + run(links - size)) for size in firsts)
-        return sum(terms, Fraction(0))
+        return sum(terms, mpq(0))
 
     @cache
-    def row(links: int) -> Fraction:
+    def row(links: int) -> _Count:
         if links <= 0:
-            return Fraction(1)
+            return mpq(1)
         total = weights.empty * row(links - 1)
         for size in range(1, links + 1):
             is_delivery = size == scenario.links and weights.run > 0
@@ -103,4 +107,4 @@ def _count(scenario: Scenario, weights: _Weights) -> int:
             total += (left_alone(size) + factor * run(size)) * row(links - size)
         return total
 
-    return round(row(scenario.links))
+    return int(row(scenario.links) + mpq(1, 2))

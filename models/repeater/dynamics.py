@@ -113,9 +113,9 @@ class Rules:
             attempted = links[interim] >> link & 1 == 1
             wins = attempted & (chance > 0)
             others = ~attempted | (chance < 1)
-            interim = np.append(interim[wins], interim[others])
-            keys = np.append(keys[wins] + fresh[link], keys[others])
-            won = np.append(won[wins] | 1 << link, won[others])
+            interim = np.concatenate([interim[wins], interim[others]])
+            keys = np.concatenate([keys[wins] + fresh[link], keys[others]])
+            won = np.concatenate([won[wins] | 1 << link, won[others]])
         return LinkOutcomes(interim, keys, won)
 
     def swap_chance(self, luck: int) -> Fraction:
@@ -208,7 +208,7 @@ class Rules:
             luck=outcomes.luck[wins] | 1 << shift,
         )
         fields = zip(successes, outcomes, strict=True)
-        return SwapOutcomes(*(np.append(success, old[others]) for success, old in fields))
+        return SwapOutcomes(*(np.concatenate([success, old[others]]) for success, old in fields))
 
 
 def union(masks: Array, chosen: Array) -> Array:

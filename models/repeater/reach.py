@@ -5,7 +5,7 @@ from scipy.sparse import csr_array
 
 from aoecheck.models.repeater.kernel import Kernel
 from aoecheck.models.repeater.policy_table import PolicyTable
-from aoecheck.support.rationals import Array, Matrix
+from aoecheck.support.rationals import Array, Matrix, distinct
 
 
 def reachable(kernel: Kernel, top: int, policy: PolicyTable | None = None) -> Array:
@@ -89,7 +89,7 @@ def _first_visits(seen: Array, rows: Array, columns: Array) -> tuple[Array, Arra
     """The distinct places that were not yet `seen`, which now are."""
     is_new = ~seen[rows, columns]
     width = seen.shape[1]
-    rows, columns = np.divmod(np.unique(rows[is_new] * width + columns[is_new]), width)
+    rows, columns = np.divmod(distinct(rows[is_new] * width + columns[is_new]), width)
     seen[rows, columns] = True
     return rows, columns
 

@@ -9,7 +9,7 @@ import numpy as np
 from aoecheck.models.repeater.dynamics import Choices, LinkOutcomes, Rules, SwapOutcomes
 from aoecheck.models.repeater.packing import Segments
 from aoecheck.models.repeater.scenario import Scenario
-from aoecheck.support.rationals import Array, Matrix, Rationals
+from aoecheck.support.rationals import Array, Matrix, Rationals, distinct
 
 _OUTCOMES_PER_BATCH = 4_000_000
 
@@ -42,14 +42,14 @@ def search(scenario: Scenario, visible_masks: Array) -> Slot:
     choices_so_far = 0
     pending = np.array([0])
     while len(pending):
-        keys, pending = np.split(pending, [batch])
+        keys = pending[:batch]
         choices, outcomes = rules.swap_phase(keys)
         all_choices.append(choices._replace(memory=keys[choices.memory]))
         all_outcomes.append(outcomes._replace(choice=outcomes.choice + choices_so_far))
         choices_so_far += len(choices.memory)
         interims = _take_new(outcomes.key << links | outcomes.links, interim_keys)
         following = rules.link_phase(*np.divmod(interims, 2**links))
-        pending = np.append(pending, _take_new(following.key, memory_keys))
+        pending = np.append(pending[batch:], _take_new(following.key, memory_keys))
 
     choices = Choices(*_joined(all_choices))
     outcomes = SwapOutcomes(*_joined(all_outcomes))
@@ -86,17 +86,17 @@ def _linking(
 
 def _chances(lucks: Array, chance_of: Callable[[int], Fraction]) -> Rationals:
     """Each distinct luck is worked out once, and each distinct chance is stored once."""
-    distinct = np.unique(lucks)
+    kinds = distinct(lucks)
     codes: dict[Fraction, int] = {}
-    code_of_luck = [codes.setdefault(chance_of(luck), len(codes)) for luck in distinct.tolist()]
-    return Rationals.coded(np.array(code_of_luck)[np.searchsorted(distinct, lucks)], codes)
+    code_of_luck = [codes.setdefault(chance_of(luck), len(codes)) for luck in kinds.tolist()]
+    return Rationals.coded(np.array(code_of_luck)[np.searchsorted(kinds, lucks)], codes)
 
 
 def _take_new(keys: Array, seen: set[int]) -> Array:
     """Those that were not seen before, which now are."""
-    new = set(np.unique(keys).tolist()) - seen
-    seen |= new
-    return _sorted(new)
+    new = [key for key in distinct(keys).tolist() if key not in seen]
+    seen.update(new)
+    return np.array(new, dtype=np.int64)
 
 
 def _sorted(keys: set[int]) -> Array:
