@@ -159,6 +159,17 @@ class Loop:
             marks[1:1] = slots[(start < slots) & (slots < stop)].astype(int).tolist()
         return pairwise(marks)
 
+    def steps_from_cut(self) -> Iterator[tuple[int, int, bool]]:
+        """Once round the loop: each step's first slot, its end, and whether it is dark."""
+        legs = list(zip(pairwise(self.legs.first_slot.tolist()), self.legs.is_dark, strict=True))
+        for start, stop in ((self.cut, self.slots), (0, self.cut)):
+            for (first, end), is_dark in legs:
+                slots = range(max(first, start), min(end, stop))
+                if is_dark and slots:
+                    yield slots.start, slots.stop, True
+                else:
+                    yield from ((slot, slot + 1, False) for slot in slots)
+
     def steps_between(self, start: int, stop: int) -> int:
         first, last = np.interp([start, stop], self.legs.first_slot, self._steps_before)
         return round(last - first)

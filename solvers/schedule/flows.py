@@ -1,6 +1,7 @@
 """Where a policy leads: the states that it reaches, and what it does in the long run."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import NamedTuple
@@ -160,6 +161,20 @@ def long_run_flow(
         is_settled,
         has_aoe,
     )
+
+
+def long_run_masses(
+    loop: Loop, policy: SchedulePolicy, top: int, is_capped: bool
+) -> Iterator[tuple[int, Array]]:
+    """Each slot that is not dark, with the chance of each [memory, column], the excess last."""
+    follower = _Follower(loop, policy, top, is_capped)
+    at_cut, following, _ = _settled_mass(follower)
+    _settle_excess(follower, at_cut, following)
+    follower.place(at_cut)
+    for start, stop, is_dark in loop.steps_from_cut():
+        if not is_dark:
+            yield start, follower.mass[:, : len(loop.aoes_at(start, top)) + 1]
+        follower.advance(start, stop)
 
 
 def _most_laps(follower: _Follower) -> int:

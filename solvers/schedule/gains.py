@@ -50,7 +50,7 @@ def settle_gain(loop: Loop, question: Question, aim: float, guess: Array | None 
     side = question.side
     activity = "Evaluating the policy" if question.policy else "Finding the best policy"
     is_single = question.top == 1 and question.wait is None
-    laps = Laps(loop, question.top, _task(loop, question), question.policy, activity, is_single)
+    laps = Laps(loop, question.top, task_of(loop, question), question.policy, activity, is_single)
     aoes = loop.aoes_at(loop.cut, question.top)
     listed = question.listed
     if listed is None:
@@ -80,7 +80,7 @@ def settle_gain(loop: Loop, question: Question, aim: float, guess: Array | None 
         values[listed] = following
 
 
-def _task(loop: Loop, question: Question) -> Task:
+def task_of(loop: Loop, question: Question) -> Task:
     nudge = question.side * loop.nudge
     cost = Cost(question.cost.weights)
     by_choice = cost.by_choice(loop.kernel, "low" if question.side == LOWER else "high")

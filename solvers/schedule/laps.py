@@ -1,5 +1,6 @@
 """One lap of the backward sweep: from the cut, round the loop, to the cut one loop earlier."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -80,14 +81,7 @@ class Laps:
         """From `columns` at the cut: [live memory, column], any wait last."""
         loop = self.loop
         width = columns.shape[1]
-        self._values[loop.live_at_cut, :width] = nudged(columns, self.task.nudge)
-        self._count += 1
-        if not self._sweep_back.signatures:
-            progress(LOADING)
-        self._log = _empty_log(loop, 0 if self.task.follows else 2 * self._values.size)
-        self._logged = 0
-        self._level = 0.0
-        self._done = 0
+        self._begin(columns)
         self._sweep(self._before_cut)
         at_start = self._values[0].copy()
         self._log.rule_end[:] = self._log.rule_first  # No rule holds across the loop's end.
@@ -95,29 +89,52 @@ class Laps:
         log = None if self.task.follows else _resized(self._log, self._logged)
         return Lap(loop, self._values[loop.live_at_cut, :width], self._level, at_start, log)
 
+    def slot_by_slot(self, columns: Array) -> Iterator[tuple[int, Array]]:
+        """The same lap. Gives each slot that is not dark, with its values by [move, column]."""
+        self._begin(columns)
+        for start, stop, is_dark in reversed(list(self.loop.steps_from_cut())):
+            self._sweep_range(start, stop)
+            if not is_dark:
+                yield start, self._scratch.by_move
+
+    def _begin(self, columns: Array) -> None:
+        loop = self.loop
+        self._values[loop.live_at_cut, : columns.shape[1]] = nudged(columns, self.task.nudge)
+        self._count += 1
+        if not self._sweep_back.signatures:
+            progress(LOADING)
+        self._log = _empty_log(loop, 0 if self.task.follows else 2 * self._values.size)
+        self._logged = 0
+        self._level = 0.0
+        self._done = 0
+
     def _sweep(self, calls: list[tuple[int, int]]) -> None:
         loop = self.loop
         for start, stop in calls:
             if len(self._before_cut) + len(self._after_cut) > 2:
                 progress(f"{self._activity}, lap {self._count}", self._done, loop.steps)
                 self._done += loop.steps_between(start, stop)
-            slot = stop
-            while slot > start:
-                self._make_room()
-                slot, self._logged, self._level = self._sweep_back(
-                    loop.legs,
-                    loop.moves,
-                    self._ages,
-                    self.task,
-                    self._rules,
-                    self._log,
-                    self._scratch,
-                    self._swept,
-                    start,
-                    slot,
-                    self._logged,
-                    self._level,
-                )
+            self._sweep_range(start, stop)
+
+    def _sweep_range(self, start: int, stop: int) -> None:
+        loop = self.loop
+        slot = stop
+        while slot > start:
+            self._make_room()
+            slot, self._logged, self._level = self._sweep_back(
+                loop.legs,
+                loop.moves,
+                self._ages,
+                self.task,
+                self._rules,
+                self._log,
+                self._scratch,
+                self._swept,
+                start,
+                slot,
+                self._logged,
+                self._level,
+            )
 
     def _make_room(self) -> None:
         needed = self._logged + self._values.size

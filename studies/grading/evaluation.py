@@ -152,7 +152,9 @@ def _losses(prover: RepeaterProver, proof: Proof, optimum: Proof, gap: float) ->
     if prover.scenario.schedule is None:
         losses = markov_losses(proof, optimum, gap, is_capped=bool(prover.scenario.max_age))
     else:
-        raise SolverError("that needs a Markov visibility")
+        from aoecheck.studies.grading.loop_losses import loop_losses
+
+        losses = loop_losses(prover, proof, optimum, gap)
     explained = sum(loss.share for loss in losses)
     if not abs(explained - 1) <= _UNEXPLAINED:
         raise SolverError(

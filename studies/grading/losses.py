@@ -160,11 +160,13 @@ class _Prices:
         if optimum.below.slope is not None:
             self._slope = _floats(optimum.below.slope)
         self._forbidden = ~kernel.allowed.reshape(len(kernel.actions), -1)
-        self._at_once = optimum.objective.cost.by_choice(kernel).floats[:, None]
+        # For the delivery time, every action costs one slot, and nothing follows a delivery.
+        self._at_once = np.zeros((kernel.actions.size, 1))
         if not optimum.objective.is_total:
             layers = np.clip(kernel.reset_aoe, self._first, self._top) - self._first
             landing = self._values.reshape(-1, *kernel.shape)[layers, kernel.reset_memory]
-            self._at_once = self._at_once + kernel.deliver.floats @ kernel.sky.ahead(landing)
+            own = optimum.objective.cost.by_choice(kernel).floats[:, None]
+            self._at_once = own + kernel.deliver.floats @ kernel.sky.ahead(landing)
 
     def losses(self, layer: _Layer, taken: _Taken) -> tuple[Array, Array]:
         """By entry of `taken`: what it adds to the gap, and the best option in its place."""
