@@ -28,7 +28,7 @@ def duality_checks(problem: Problem, rvi: Answer, lp: Answer, tolerance: float) 
 
     def check(name: str, size: float, meaning: str, worst_row: int | None = None) -> Check:
         passed = bool(size <= allowed)
-        detail = f"{max(size, 0):.1e}: {meaning}"
+        detail = f"{max(0.0, size):.1e}: {meaning}"
         if not passed and worst_row is not None:
             state = named.state_name(named.row_state[worst_row])
             detail += f", at {named.action_name(worst_row)} in {state}"
