@@ -9,6 +9,7 @@ from pathlib import Path
 from certificates import certificates
 from delivery_times import delivery_times
 from fitting import fitting
+from simulation_speed import simulation_speed
 
 HERE = Path(__file__).resolve().parent
 PAPER = str(HERE.parent / "examples" / "mostly-visible.toml")
@@ -191,7 +192,17 @@ def public():
 
 
 if __name__ == "__main__":
-    listed = (peers, stiffness, chains, commands, public, fitting, certificates, delivery_times)
+    listed = (
+        peers,
+        stiffness,
+        chains,
+        commands,
+        public,
+        fitting,
+        certificates,
+        delivery_times,
+        simulation_speed,
+    )
     suites = {suite.__name__: suite for suite in listed}
     for name in sys.argv[1:] or suites:
         suites[name]()

@@ -15,7 +15,7 @@ import numpy as np
 import aoecheck
 
 SMALL = "--small" in sys.argv
-LEARNING_STEPS = 8_000 if SMALL else 600_000
+LEARNING_STEPS = 8_000 if SMALL else 400_000
 TUNING_SLOTS = 1_000 if SMALL else 20_000
 GRADING_SLOTS = 1_500 if SMALL else 200_000
 DISCOUNT = 0.8

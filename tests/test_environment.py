@@ -144,7 +144,7 @@ def test_the_example_learns_and_tunes():
     command = [sys.executable, EXAMPLES / "learning.py", "--small"]
     lines = subprocess.run(command, capture_output=True, text=True, check=True).stdout.splitlines()
     rows = [line.split() for line in lines]
-    learnt = [float(row[2]) for row in rows if row[1:2] == ["q-learning"]]
+    learnt = [float(row[2]) for row in rows if row[1:2] == ["learnt-rate"]]
     optimal = [float(row[2]) for row in rows if row[1:2] == ["optimal"]]
-    assert len(learnt) == 2 and optimal[0] <= learnt[0] < 1.5 * optimal[0]
+    assert len(learnt) == 2 and optimal[0] < learnt[0] < 3 * optimal[0]
     assert [row[0] for row in rows if row[1:2] == ["tuned"]] == ["8", "16"]

@@ -6,6 +6,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from played import RULE_SETS, agrees, baseline_function
+from variants import outcomes_of
 
 import aoecheck
 from aoecheck.models.repeater.baselines import BASELINE_NAMES
@@ -98,19 +99,20 @@ def test_a_random_function_is_asked_just_where_it_goes(seed, rules):
 
 def reached_states(scenario, function, table):
     """By the checker's rules. In each, the table must do as the function does."""
-    rules, schedule = Rules(scenario), scenario.schedule
+    schedule = scenario.schedule
     states = [(0, (), scenario.max_age)]
     for slot, segments, aoe in states:
         row = schedule.stretch_at(slot)
         stretch = schedule.stretches[row]
         memory = tuple((left - 1, right - 1, age) for left, right, age in segments)
+        rules = Rules(scenario.replace(p_link=stretch.entries))
         actions = rules.actions(stretch.visible, memory)
         state = aoecheck.State(stretch.visible, segments, aoe, tuple(actions), slot)
         answer = function(state)
         assert table(state) == answer
         is_lost = schedule.handovers[row] and slot + 1 == schedule.starts[row + 1]
         for name in [answer] if isinstance(answer, str) else answer:
-            for outcome in rules.outcomes(memory, actions[name], stretch.exact_entries):
+            for outcome in outcomes_of(rules, memory, actions[name]):
                 after = aoe + 1 if outcome.delivered < 0 else outcome.delivered + scenario.instant
                 held = () if is_lost else tuple((a + 1, b + 1, age) for a, b, age in outcome.memory)
                 target = ((slot + 1) % schedule.slots, held, min(after, scenario.max_age))

@@ -20,7 +20,7 @@ from aoecheck.studies.simulation.callers import PolicyFunction
 from aoecheck.support.decimals import whole_number
 from aoecheck.support.errors import InputError, excerpt, suggestion
 from aoecheck.support.files import PathLike
-from aoecheck.verification.baseline_values import WUR_BEST, baseline_title, best_wur, has_tau
+from aoecheck.verification.baseline_values import WUR_BEST, baseline_title, best_wur
 from aoecheck.verification.proofs.proof import Proof
 from aoecheck.verification.proofs.prover import RepeaterProver
 
@@ -103,8 +103,9 @@ def _as_name(policy: PathLike) -> str:
 
 
 def described_baseline(baseline: Baseline, policy: object = None) -> ChosenPolicy:
-    tau = baseline.tau if has_tau(baseline.name) else None
-    return ChosenPolicy(policy or baseline, baseline_title(baseline.name, tau), tau)
+    if baseline.name == "greedy":
+        return ChosenPolicy(policy or baseline, baseline.name)
+    return ChosenPolicy(policy or baseline, f"{baseline.name} (τ = {baseline.tau})", baseline.tau)
 
 
 def choose_policy(
