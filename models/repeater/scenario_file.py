@@ -5,6 +5,7 @@ import os
 import re
 import tomllib
 from collections.abc import Mapping
+from contextlib import suppress
 from decimal import Decimal
 from pathlib import Path
 from typing import Any
@@ -34,6 +35,17 @@ def load(path: PathLike) -> Scenario:
         return Scenario.from_dict(values)
     except InputError as error:
         raise InputError(f"{path}{_line_of_key(text, str(error))}: {error}") from None
+
+
+def schedule_path(path: PathLike) -> Path | None:
+    """The file that a scenario's file names as its schedule. `load` reports whatever is wrong."""
+    with suppress(ValueError, RecursionError):
+        # A pipe could not be read a second time.
+        text = read_text(path, _MAX_MEGABYTES) if Path(path).is_file() else ""
+        named = tomllib.loads(text.replace("\u00a0", " ")).get("schedule")
+        if isinstance(named, str):
+            return Path(path).parent / named
+    return None
 
 
 def _line_of_key(text: str, message: str) -> str:

@@ -86,10 +86,20 @@ def require_outputs(
     for path in filter(None, plots):
         if Path(path).suffix.lower() not in _PLOT_SUFFIXES:
             raise InputError(f"{path}: a plot's name must end in {', '.join(_PLOT_SUFFIXES)}.")
-    paths = (item.path if isinstance(item, ModelFile) else item for item in inputs)
-    used = {Path(path).resolve() for path in paths if isinstance(path, str | os.PathLike)}
+    used = {Path(path).resolve() for item in inputs for path in _files_of(item)}
     for path in filter(None, (*outputs, *plots)):
         require_writable(path)
         if Path(path).resolve() in used:
             raise InputError(f"{path}: is also an input or another output. Choose another name.")
         used.add(Path(path).resolve())
+
+
+def _files_of(item: object) -> list[PathLike]:
+    """Those that an input is read from, its schedule's included."""
+    if isinstance(item, Scenario):
+        return [item.schedule.path] if item.schedule and item.schedule.path else []
+    path = item.path if isinstance(item, ModelFile) else item
+    if not isinstance(path, str | os.PathLike):
+        return []
+    schedule = scenario_file.schedule_path(path) if Path(path).suffix.lower() == ".toml" else None
+    return [path, schedule] if schedule else [path]
