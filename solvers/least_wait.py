@@ -14,7 +14,7 @@ from aoecheck.models.repeater.kernel import Kernel
 from aoecheck.solvers.markov import IllConditioned
 from aoecheck.solvers.renewal.krylov import solve_linear
 from aoecheck.solvers.renewal.precision import precision_of
-from aoecheck.solvers.renewal.transient import Degenerate, Transient
+from aoecheck.solvers.renewal.transient import Degenerate, Transient, stages
 from aoecheck.support.progress import progress
 from aoecheck.support.rationals import Array, Matrix, Rationals
 
@@ -97,7 +97,9 @@ class WaitSystem:
         memories, patterns = self.kernel.shape
         linking = kron(self.kernel.linking.floats, eye_array(patterns), format="csr")
         sky = kron(eye_array(memories), self.kernel.sky.floats, format="csr")
-        return Transient(self.swaps.floats @ linking @ sky, patterns, _MOST_FACTORED)
+        return Transient(
+            self.swaps.floats @ linking @ sky, stages(self.kernel, patterns), _MOST_FACTORED
+        )
 
 
 def noise(wait: Array) -> float:

@@ -9,6 +9,7 @@ from aoecheck.support.rationals import Array
 
 _MOST_STEPS = 200
 _EXHAUSTED = 1e-14
+_ROUNDING = 2e-15
 _TINY = 1e-300
 
 
@@ -38,7 +39,8 @@ def solve_linear(
         lengths = np.linalg.norm(system, axis=0) + _TINY
         weights = np.linalg.lstsq(system / lengths, goal[: known + 1], rcond=None)[0] / lengths
         miss = np.linalg.norm(goal[: known + 1] - system @ weights)
-        if length <= _EXHAUSTED * lengths[-1] or miss <= max(tolerance * size, floor):
+        rounding = _ROUNDING * float(np.linalg.norm(weights)) * lengths.max()
+        if length <= _EXHAUSTED * lengths[-1] or miss <= max(tolerance * size, floor, rounding):
             break
         basis[known] = fresh / length
     return weights @ basis[: len(weights)]

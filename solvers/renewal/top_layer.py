@@ -11,7 +11,7 @@ from aoecheck.models.repeater.option_runs import OPTION
 from aoecheck.solvers.renewal.engine import Prospects
 from aoecheck.solvers.renewal.precision import FLOAT, Precision, largest, precision_of
 from aoecheck.solvers.renewal.sweeper import Sweeper
-from aoecheck.solvers.renewal.transient import Degenerate, Transient, too_rare
+from aoecheck.solvers.renewal.transient import Degenerate, Transient, stages, too_rare
 from aoecheck.support.progress import progress
 from aoecheck.support.rationals import Array, Matrix
 
@@ -19,7 +19,7 @@ _MOST_ROUNDS = 100
 _DISCOUNT = 0.9
 _WORTH_A_SWITCH = 16  # units of rounding
 # With two links the core is a few long strands, whose factors stay sparse.
-_MOST_FACTORED_OF_TWO_LINKS = 20_000
+_MOST_FACTORED_OF_TWO_LINKS = 10_000
 _MOST_FACTORED = 1500
 
 
@@ -79,7 +79,9 @@ class TopLayer:
             raise Degenerate("the policy can stop delivering for good")
         is_short = self.slot.kernel.scenario.links == 2
         most_factored = _MOST_FACTORED_OF_TWO_LINKS if is_short else _MOST_FACTORED
-        return Transient(self._moves, len(self.slot.outlooks), most_factored)
+        return Transient(
+            self._moves, stages(self.slot.kernel, len(self.slot.outlooks)), most_factored
+        )
 
     def total(self, cost: Array) -> Array:
         """By position: the expected sum of `cost` until a delivery, in floats."""

@@ -12,6 +12,7 @@ from scipy.sparse import csc_array, csr_array, eye_array
 from scipy.sparse.linalg import SuperLU, splu
 
 from aoecheck.models.repeater.census import distinct
+from aoecheck.models.repeater.kernel import Kernel
 from aoecheck.solvers.renewal.krylov import solve_linear
 from aoecheck.support.errors import SolverError
 from aoecheck.support.rationals import Array, spans
@@ -46,11 +47,11 @@ class _Peeled(NamedTuple):
 
 
 class Transient:
-    def __init__(self, moves: csr_array, block: int, most_factored: int) -> None:
-        """A memory has `block` nodes in a row. A core of more than `most_factored` nodes is solved
-        by iteration, since its factors would fill in."""
+    def __init__(self, moves: csr_array, stage: Array, most_factored: int) -> None:
+        """A core of more than `most_factored` nodes is solved by iteration, since its factors would
+        fill in. That is quick if few nodes share a `stage`, and most moves lead to a later one."""
         self._moves = moves
-        self._block = block
+        self._stage = stage
         self._most_factored = most_factored
 
     @cached_property
@@ -71,7 +72,10 @@ class Transient:
             np.subtract.at(ways_in, target, 1)
             nodes = distinct(target[ways_in[target] == 0])
         core = np.flatnonzero(in_core)
-        within = moves[core][:, core] if shells else moves
+        is_iterated = len(core) > self._most_factored
+        if is_iterated:
+            core = core[np.argsort(self._stage[core], kind="stable")]
+        within = moves[core][:, core] if shells or is_iterated else moves
         return _Peeled(shells, core, (eye_array(len(core), format="csr") - within).tocsc())
 
     @property
@@ -80,15 +84,15 @@ class Transient:
 
     @cached_property
     def _factors(self) -> SuperLU:
-        """Of the core; or of only its moves to the same memory or a later one, which include all
-        ageing. That part is triangular by blocks, so it does not fill in."""
+        """Of the core; or of only its moves that go back to no earlier stage. That part is
+        triangular by blocks, so it does not fill in."""
         system = self._peeled.system
         try:
             if self._is_factored:
                 return splu(system)
-            memory = self._peeled.core // self._block
+            stage = self._stage[self._peeled.core]
             entries = system.tocoo()
-            kept = memory[entries.row] <= memory[entries.col]
+            kept = stage[entries.row] <= stage[entries.col]
             onward = (entries.data[kept], (entries.row[kept], entries.col[kept]))
             return splu(
                 csc_array(onward, shape=system.shape),
@@ -130,6 +134,13 @@ class Transient:
             np.add.at(result, shell.target, result[shell.nodes][shell.source] * shell.chance)
         result[core] = self._solve_core(result[core], transposed=True)
         return result
+
+
+def stages(kernel: Kernel, nodes_per_memory: int) -> Array:
+    """By node: a rank that rises for as long as the oldest segment is kept."""
+    memories = kernel.shape[0]
+    rank = kernel.ages.max(axis=1).astype(np.intp) * memories + np.arange(memories)
+    return np.repeat(rank, nodes_per_memory)
 
 
 def _bounded(values: Array) -> Array:
