@@ -1,7 +1,9 @@
 """Budgets on a schedule: its solver as a `Pricing`, and blends of its policies."""
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from fractions import Fraction
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -16,39 +18,57 @@ from aoecheck.verification.proofs.blending import best_that_delivers, tuned_blen
 from aoecheck.verification.proofs.budget_proof import Column
 from aoecheck.verification.proofs.mixing import decimal_lottery
 from aoecheck.verification.proofs.proof import Achieved, AnyWitness
+from aoecheck.verification.proofs.schedule_course import outage_aoe
 from aoecheck.verification.proofs.schedule_proof import SOLVER, LoopProofs
 
-_ACCURACY = 1e-12
+_FINEST_ACCURACY = 1e-12
+_ROUGH = 1e-3  # The tolerance of policies that only have to keep the budgets.
 
 
 class SchedulePricing:
     name = SOLVER
-    accuracy = _ACCURACY
 
     def __init__(self, proofs: LoopProofs, objectives: Sequence[Objective]) -> None:
         """`objectives` are those whose averages are wanted."""
+        self.accuracy = max(proofs.tolerance / 100, _FINEST_ACCURACY)
         self._proofs = proofs
         self._objectives = [*objectives, *(each.per for each in objectives if each.per)]
         self._has_tail = AOE in objectives and proofs.has_tail(AOE.cost)
+        self._averages = lru_cache(maxsize=8)(self._find_averages)
         self._latest_aoe = 1.0
 
     def best(self, cost: Cost) -> Column:
         if self._has_tail and not cost.slope:
             least = self._proofs.optimum(cost).value
-            return best_that_delivers(self.best, cost, least, self._latest_aoe)
-        policy = self._proofs.optimum(cost).policy
+            # Only what the outages leave of the AoE can be traded for the budgets.
+            at_stake = max(self._latest_aoe - (outage_aoe(self._proofs.loop, None) or 0), 1)
+            return best_that_delivers(partial(self._best, _ROUGH), cost, least, at_stake)
+        return self._best(self._proofs.tolerance / 30, cost)
+
+    def _best(self, tolerance: float, cost: Cost) -> Column:
+        rewards = Cost(cost.weights)
+
+        def average(policy: SchedulePolicy) -> float:
+            return rewards.average(self._averages(policy))
+
+        policy = self._proofs.near_optimum(rewards, average, tolerance).policy
         averages = self._averages(policy)
+        if averages[AOE.reward] == math.inf and AOE in self._objectives:
+            raise SolverError("no policy was found that delivers under these budgets")
         self._latest_aoe = averages[AOE.reward]
         return Column(policy, averages)
 
-    def _averages(self, policy: SchedulePolicy) -> dict[str, float]:
+    def _find_averages(self, policy: SchedulePolicy) -> dict[str, float]:
         loop = self._proofs.loop
         counted = AOE.cost if AOE in self._objectives else Cost()
         top = self._proofs.top_for(policy, counted)
         flow = long_run_flow(loop, policy, top, is_capped=not self._has_tail)
-        if not flow.has_aoe:
+        if not flow.is_settled:
             raise SolverError("the long run of a policy under these budgets did not settle")
-        totals = {AOE.reward: flow.total_aoe.sum(), ATTEMPTS.reward: flow.attempts.sum()}
+        totals = {
+            AOE.reward: flow.total_aoe.sum() if flow.has_aoe else math.inf,
+            ATTEMPTS.reward: flow.attempts.sum(),
+        }
         for objective in self._objectives:
             if isinstance(objective, Deliveries):
                 worths = objective.by_reset(loop.kernel).floats
@@ -71,8 +91,31 @@ class SchedulePricing:
     def stationary(
         self, support: Sequence[tuple[float, Any]], costs: Sequence[Cost]
     ) -> Iterator[SchedulePolicy]:
+        if len(support) == len(costs) == 2:
+            support = self._at_one_price(support, *costs)
         blend = _Blend([policy for _, policy in support])
-        yield tuned_blend(blend.policy, self._averages, support, costs[1:], self.accuracy)
+        yield tuned_blend(blend.policy, self._averages, support, costs[1:], self.accuracy / 100)
+
+    def _at_one_price(
+        self, support: Sequence[tuple[float, Any]], cost: Cost, excess: Cost
+    ) -> Sequence[tuple[float, Any]]:
+        """A policy that was found at another price may be poor in states that only a blend reaches.
+        So find both again, just above and below the price at which they tie."""
+        first, second = (self._averages(policy) for _, policy in support)
+        gained = cost.average(first) - cost.average(second)
+        price = gained / (excess.average(second) - excess.average(first))
+        if not price > 0:
+            return support
+        prices = (Fraction(price * (1 + step * self._proofs.tolerance / 10)) for step in (-1, 1))
+        over, under = (self.best(cost + excess * each) for each in prices)
+        too_much = excess.average(over.averages)
+        spare = -excess.average(under.averages)
+        if not (too_much > 0 and spare > 0):
+            return support
+        return [
+            (spare / (spare + too_much), over.policy),
+            (too_much / (spare + too_much), under.policy),
+        ]
 
 
 class _Blend:

@@ -1,8 +1,11 @@
 """Bounds on a schedule, from the laps of its solver; docs/proofs.md gives the argument."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from fractions import Fraction
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,6 +27,7 @@ SOLVER = "backward-induction"
 _AIM = 1e-4  # of the tolerance: what each iteration settles to
 _FINEST_AIM = 1e-14
 _CHEAP_WORK = 3e8  # Below this a lap is so quick that more digits are worth having.
+_CHEAP_WIDTH = 2000
 _MOST_WORK = 2e12  # The top is not raised once a lap would take this much.
 _NEAR = 1e-3
 _MOST_TOP = 10**15
@@ -54,16 +58,23 @@ class Side:
     is_settled: bool = True
 
 
+class _Effort(NamedTuple):
+    needed: float  # the relative gap to be closed
+    if_cheap: float  # and the one to go on to, while laps are quick
+    most_work: float  # of a lap
+
+
 class LoopProofs:
     """Proofs for any cost on one schedule, under `cap` or with none."""
 
     def __init__(self, loop: Loop, cap: int | None, tolerance: float) -> None:
         self.loop = loop
         self._cap = cap
-        self._tolerance = tolerance
+        self.tolerance = tolerance
         self._aim = max(tolerance * _AIM, _FINEST_AIM)
         scenario = loop.scenario
-        self._top = scenario.links * scenario.cutoff + 2  # It only rises, as costs need it to.
+        self._least_top = scenario.links * scenario.cutoff + 2  # above every delivery
+        self._top = self._least_top  # with no cap: what the last cost needed
 
     def has_tail(self, cost: Cost) -> bool:
         return self._cap is None and cost.slope > 0
@@ -74,24 +85,65 @@ class LoopProofs:
             return policy.last_aoe
         return self._cap if cost.slope else min(self._cap, policy.last_aoe)
 
-    def optimum(self, cost: Cost, brief: bool = False) -> Proof:
-        """If `brief`, the top is raised only while that is cheap."""
-        if not self.has_tail(cost):
-            return self._optimum_up_to(self._cap if self._cap and cost.slope else 1, cost, None)
+    @cached_property
+    def _least_wait(self) -> Wait | None:
+        """In slots, or None if nothing can be delivered. A wait of 0 is always a lower bound."""
         able, starts_able = can_deliver(self.loop, None)
         if not starts_able:
+            return None
+        wait = settle_wait(self.loop, None, 1.0, LOWER, able, self._aim) if able.all() else None
+        return wait or Wait(0.0, np.zeros(len(able)))
+
+    @property
+    def is_hopeless(self) -> bool:
+        return self._least_wait is None
+
+    def optimum(self, cost: Cost, brief: bool = False) -> Proof:
+        """If `brief`, the top is raised only while that is cheap."""
+        if self.has_tail(cost) and self.is_hopeless:
             wur = PolicyTable.from_baseline(self.loop.kernel, Baseline("wur"))
             return _endless(SchedulePolicy.from_table(wur), self._why_no_delivery())
-        wait = None
-        if able.all():
-            wait = settle_wait(self.loop, None, float(cost.slope), LOWER, able, self._aim)
-        proof = self._optimum_up_to(self._top, cost, wait or Wait(0.0, np.zeros(len(able))))
+        most_work = 100 * _CHEAP_WORK if brief else _MOST_WORK
+        effort = _Effort(self.tolerance, max(self.tolerance / 100, _FINEST_AIM), most_work)
+        return self._search(cost, lambda policy: self.side_of(policy, cost, UPPER), effort)
+
+    def near_optimum(
+        self, cost: Cost, average: Callable[[SchedulePolicy], float], tolerance: float
+    ) -> Proof:
+        """With a policy's `average` in the place of a proved upper bound."""
+
+        def above(policy: SchedulePolicy) -> Side:
+            estimate = average(policy)
+            return Side(estimate, estimate)
+
+        top = self._top
+        proof = self._search(cost, above, _Effort(tolerance, tolerance, _MOST_WORK))
+        is_ample = self._top == top > 4 * proof.policy.last_aoe
+        if is_ample and proof.is_closed(tolerance / 1000):  # The next cost may well do with less.
+            self._top = max(self._top // 2, self._least_top)
+        return proof
+
+    def _search(
+        self, cost: Cost, above: Callable[[SchedulePolicy], Side], effort: _Effort
+    ) -> Proof:
+        """With no cap, raise the top until the bounds meet, or no longer come nearer."""
+
+        def up_to(top: int, wait: Wait | None) -> Proof:
+            gain = settle_gain(self.loop, Question(cost, LOWER, top, wait=wait), self._aim)
+            return _proof(self._side(gain), above(gain.lap.policy), gain.lap.policy, top)
+
+        if not self.has_tail(cost):
+            return up_to(self._cap if self._cap and cost.slope else 1, None)
+        assert self._least_wait is not None
+        slope = float(cost.slope)
+        wait = Wait(slope * self._least_wait.base, slope * self._least_wait.rest)
+        proof = up_to(self._top, wait)
         fruitless = 0
-        while fruitless < 2 and self._should_rise(proof, brief):
+        while fruitless < 2 and self._should_rise(proof, effort):
             self._top = self._higher_top(proof)
             gap = proof.upper - proof.lower
-            proof = self._optimum_up_to(self._top, cost, wait or Wait(0.0, np.zeros(len(able))))
-            is_near = wait is None or proof.is_closed(_NEAR)
+            proof = up_to(self._top, wait)
+            is_near = not wait.base or proof.is_closed(_NEAR)
             is_fruitless = is_near and not proof.upper - proof.lower < 0.9 * gap
             fruitless = fruitless + 1 if is_fruitless else 0
         return proof
@@ -99,23 +151,17 @@ class LoopProofs:
     def _higher_top(self, proof: Proof) -> int:
         return self._top * (2 if proof.is_closed(_NEAR) else 3)
 
-    def _should_rise(self, proof: Proof, brief: bool) -> bool:
+    def _should_rise(self, proof: Proof, effort: _Effort) -> bool:
         higher = self._higher_top(proof)
-        if proof.is_closed(100 * self._aim) or higher > _MOST_TOP or proof.remarks:
+        if proof.is_closed(effort.if_cheap) or higher > _MOST_TOP or proof.remarks:
             return False
         try:
             work = self.loop.work(higher)
         except InputError:  # It would not fit in memory.
             return False
-        if proof.is_closed(self._tolerance):
-            return work <= _CHEAP_WORK and self.loop.width(higher) <= 2000
-        return work <= (100 * _CHEAP_WORK if brief else _MOST_WORK)
-
-    def _optimum_up_to(self, top: int, cost: Cost, wait: Wait | None) -> Proof:
-        gain = settle_gain(self.loop, Question(cost, LOWER, top, wait=wait), self._aim)
-        policy = gain.lap.policy
-        above = self.side_of(policy, cost, UPPER)
-        return _proof(self._side(gain), above, policy, top)
+        if proof.is_closed(effort.needed):
+            return work <= _CHEAP_WORK and self.loop.width(higher) <= _CHEAP_WIDTH
+        return work <= effort.most_work
 
     def value_of(self, policy: SchedulePolicy, cost: Cost) -> Proof:
         above = self.side_of(policy, cost, UPPER)

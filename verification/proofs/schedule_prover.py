@@ -88,9 +88,8 @@ class ScheduleProver(RepeaterProver):
         kept = self._under_budgets(ATTEMPTS, budgets)
         if kept.nearest is not None:
             return replace(kept, objective=AOE)
-        free = self.optimum(AOE)
-        if free.infinite:
-            return free
+        if self._proofs.is_hopeless:
+            return self.optimum(AOE)
         if any(budget.objective == ATTEMPTS and budget.limit == 0 for budget in budgets):
             reason = "max_attempts is 0, and without requests nothing is delivered"
             never = Proof(math.inf, math.inf, math.inf, None, reason=reason, solver=SOLVER)
