@@ -1,19 +1,16 @@
 """`explain`."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 from aoecheck import defaults
 from aoecheck.api.inputs import Source, checked_tolerance, require_outputs, resolve_scenario
-from aoecheck.api.policy_sources import OPTIMAL, PolicySource, resolve_policy
-from aoecheck.studies.explanation import Explanation, explain_policy
+from aoecheck.api.policy_sources import OPTIMAL, PolicySource, choose_policy, policy_file
+from aoecheck.models.objectives import objective_named
+from aoecheck.studies.explain.explanation import Explanation, explain_policy
 from aoecheck.support.errors import InputError
 from aoecheck.support.files import PathLike
 from aoecheck.support.limits import memory_limit
-from aoecheck.verification.proofs.scenario_prover import ScenarioProver
-
-if TYPE_CHECKING:
-    pass
+from aoecheck.verification.solve import prover_for
 
 
 def explain(
@@ -25,24 +22,39 @@ def explain(
     plot: PathLike | None = None,
     distribution_plot: PathLike | None = None,
     max_memory: float | None = None,
+    objective: str = "aoe",
+    steady_aoe: int | None = None,
 ) -> Explanation:
-    """A policy as threshold rules with the same value, and the distribution of its AoE."""
-    require_outputs(plots=[plot, distribution_plot], inputs=(scenario, policy))
+    """A policy in words: its rules, its cutoffs, and how its AoE and delivery time are spread.
+
+    Args:
+        scenario: a `Scenario` or its file.
+        policy: `optimal`, a baseline's name, a CSV table, a function, or a result's `policy`.
+        tau: the oldest age, in slots, at which `wur` and `wur-idle` keep a pair.
+        tolerance: the widest relative gap at which the rules count as having the policy's value.
+        plot: a file (.png, .pdf or .svg) for the picture of the policy; for two links.
+        distribution_plot: a file for the distribution of the AoE or, if the objective is another,
+            of the delivery time.
+        max_memory: the memory limit in gigabytes; by default half of what there is.
+        objective: `aoe`, `rate`, `key-rate` or `delivery-time`.
+        steady_aoe: for a function, the AoE in slots above which it is taken not to change.
+    """
+    require_outputs(plots=[plot, distribution_plot], inputs=(scenario, policy_file(policy)))
     subject = resolve_scenario(scenario, "explain")
+    goal = objective_named(objective, subject)
     if plot and subject.links != 2:
         raise InputError("the policy plot is for one satellite (two links). Leave out `plot`.")
     with memory_limit(max_memory):
-        prover = ScenarioProver(subject, checked_tolerance(tolerance))
-        table, _, warnings = resolve_policy(policy, prover, tau)
-        proof = prover.value_of(table)
-        result, distribution = explain_policy(prover, proof)
-    if plot or distribution_plot:
-        from aoecheck.studies.plots import figures, pictures
-
-        if plot:
-            figures.save(pictures.policy_plot(table, proof.top), plot)
-        if distribution_plot:
-            figures.save(
-                pictures.distribution_plot(distribution, result.quantiles), distribution_plot
-            )
-    return replace(result, warnings=(*warnings, *result.warnings))
+        prover = prover_for(subject, checked_tolerance(tolerance))
+        chosen = choose_policy(policy, prover, goal, tau, steady_aoe)
+        result = explain_policy(prover, prover.value_of(chosen.policy, goal))
+        result = replace(
+            result,
+            policy_name=chosen.name,
+            tau=chosen.tau,
+            search=chosen.search,
+            warnings=(*chosen.remarks, *result.warnings),
+        )
+        result._save(plot, "policy")
+        result._save(distribution_plot, "distribution" if goal.needs_aoe else "delivery-time")
+    return result

@@ -1,0 +1,1 @@
+"""A policy in a form that people can read: rules, cutoffs and distributions."""

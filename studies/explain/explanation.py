@@ -1,0 +1,175 @@
+"""What `explain` finds, and how it is shown."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from aoecheck.models.objectives import AOE, Objective
+from aoecheck.models.repeater.policy_table import PolicyTable
+from aoecheck.studies.explain.cutoffs import Cutoff, chosen_cutoffs, few_enough
+from aoecheck.studies.explain.distribution import AoeDistribution, DeliveryTimeDistribution
+from aoecheck.studies.explain.rule_search import find_rules
+from aoecheck.studies.explain.sentences import cutoff_words, visible_words
+from aoecheck.studies.explain.thresholds import MOST_RULES
+from aoecheck.support.display import NOT_IN_JSON, Pictured, Section, duration_text
+from aoecheck.verification.cap_effect import cap_effect, cap_warnings
+from aoecheck.verification.policy_pictures import policy_pictures
+from aoecheck.verification.proofs.proof import Bounds, Proof
+from aoecheck.verification.proofs.prover import RepeaterProver
+
+_MOST_SHOWN_CUTOFFS = 12
+
+
+@dataclass(frozen=True, repr=False, kw_only=True)
+class Explanation(Pictured):
+    """A policy in words. Values and bounds are proved; distributions are estimates.
+
+    Its pictures are `policy`, `cutoffs`, `distribution` (of the AoE) and `delivery-time`.
+
+    Attributes:
+        value: the policy's value, in `unit`.
+        lower: a proved lower bound on it.
+        upper: a proved upper bound on it.
+        rules: sentences that give a policy with that value. None if no short list was found.
+        rules_value: their value.
+        quantiles: by level, the AoE in slots that this share of slots stay within; None if there
+            is none. Empty unless the objective is the AoE.
+        distribution: the share of slots by AoE. The last entry also counts every higher AoE.
+        near_rules: if `rules` is None, sentences that come near the policy's value, if any do.
+        near_rules_value: their value.
+        cutoffs: how long the policy keeps a pair that waits alone, by pair and visibility.
+        delivery_quantiles: by level, the slots within which the first delivery comes.
+        delivery_distribution: the chance that it takes each number of slots. The last entry also
+            counts every longer time.
+        policy_name: what the policy is called.
+        tau: that of a baseline which has one, in slots.
+        search: for `wur-best`, how its τ was found.
+        policy: the policy itself.
+    """
+
+    value: float
+    lower: float
+    upper: float
+    rules: tuple[str, ...] | None
+    rules_value: Bounds | None
+    quantiles: dict[str, int | None]
+    distribution: dict[int, float]
+    near_rules: tuple[str, ...] | None = None
+    near_rules_value: Bounds | None = None
+    cutoffs: tuple[Cutoff, ...] = ()
+    delivery_quantiles: dict[str, int | None] = field(default_factory=dict)
+    delivery_distribution: dict[int, float] = field(default_factory=dict)
+    objective: str = AOE.name
+    unit: str = AOE.unit
+    policy_name: str = "the policy"
+    tau: int | None = None
+    search: str | None = None
+    warnings: tuple[str, ...] = ()
+    policy: PolicyTable = field(compare=False, metadata=NOT_IN_JSON)
+    _objective: Objective = AOE
+
+    def _pictures(self) -> Mapping[str, str]:
+        return policy_pictures(self.policy, self._objective)
+
+    def _sections(self) -> list[Section]:
+        sections = [self._rules_section(), self._values_section()]
+        if self.cutoffs:
+            sections.append(self._cutoffs_section())
+        if self.quantiles:
+            cap = self.policy.kernel.scenario.max_age
+            rows = self._quantile_rows(self.quantiles, "of slots", "at most", cap)
+            sections.append(Section("Quantiles of the AoE (estimates)", rows))
+        rows = self._quantile_rows(self.delivery_quantiles, "of runs", "within", None)
+        sections.append(Section("Time to the first delivery, from empty (estimates)", rows))
+        return sections
+
+    def _rules_section(self) -> Section:
+        numbered = enumerate(self.rules or self.near_rules or (), 1)
+        rows = [[f"{number}.", rule] for number, rule in numbered]
+        if self.near_rules:
+            title = f"Simple rules that come near {self.policy_name}, but differ from it"
+            return Section(f"{title} (ages in slots)", rows)
+        if self.rules:
+            return Section(f"Threshold rules for {self.policy_name} (ages in slots)", rows)
+        none = f"No list of up to {MOST_RULES} threshold rules was found with this value."
+        return Section(f"Threshold rules for {self.policy_name}", [[none]])
+
+    def _values_section(self) -> Section:
+        values = {
+            self.policy_name: Bounds(self.value, self.lower, self.upper),
+            "the rules": self.rules_value or self.near_rules_value,
+        }
+        rows = [[name, *each.cells(), self._timed(each)] for name, each in values.items() if each]
+        if self.search:
+            rows.append(["its τ", "", "", self.search])
+        title = self._objective.description
+        return Section(title[0].upper() + title[1:], rows, ("", "value", "proved bounds", ""))
+
+    def _timed(self, bounds: Bounds) -> str:
+        timed = self._objective.in_seconds(bounds.value, self.policy.kernel.scenario)
+        if timed is None:
+            return ""
+        return f"{timed:.7g} per second" if self._objective.is_rate else duration_text(timed)
+
+    def _cutoffs_section(self) -> Section:
+        scenario = self.policy.kernel.scenario
+        rows = [
+            [f"pair {each.pair}", visible_words(each.visible, scenario.links), cutoff_words(each)]
+            for each in few_enough(self.cutoffs, _MOST_SHOWN_CUTOFFS)
+        ]
+        title = f"Cutoffs that it chooses for a pair held alone (the memory's is {scenario.cutoff})"
+        return Section(title, rows)
+
+    def _quantile_rows(
+        self, quantiles: Mapping[str, int | None], of_what: str, limit: str, cap: int | None
+    ) -> list[list[str]]:
+        slot_seconds = self.policy.kernel.scenario.slot_seconds
+        rows = []
+        for level, slots in quantiles.items():
+            if slots is None:
+                text = "unbounded"
+            elif slots == cap:
+                text = f"beyond what the cap of {cap:,} can show"
+            else:
+                text = f"{limit} {slots:,} slots"
+                if slot_seconds:
+                    text += f" ({duration_text(slots * float(slot_seconds))})"
+            rows.append([f"{100 * float(level):g}% {of_what}", text])
+        return rows
+
+
+def explain_policy(prover: RepeaterProver, proof: Proof) -> Explanation:
+    """`proof` is of the policy's own value."""
+    policy = proof.policy
+    objective = proof.objective
+    usage = long_run_usage(prover, proof)
+    found = find_rules(prover, proof, usage)
+    exact = found if found and found.is_as_good else None
+    near = None if exact else found
+    of_aoe = AoeDistribution(policy, usage) if objective.slope else None
+    of_delivery = DeliveryTimeDistribution(policy)
+    warnings = list(prover.scenario.warnings)
+    if proof.infinite:
+        warnings.append(f"The {objective.label} is infinite: {proof.reason}.")
+    cap = prover.scenario.max_age
+    if cap and of_aoe:
+        effect = cap_effect(cap, proof, prover.without_cap(policy), float(usage.by_aoe[-1]))
+        warnings += cap_warnings(effect, proof.value)
+    return Explanation(
+        value=proof.bounds.value,
+        lower=proof.bounds.lower,
+        upper=proof.bounds.upper,
+        rules=exact.sentences if exact else None,
+        rules_value=exact.bounds if exact else None,
+        near_rules=near.sentences if near else None,
+        near_rules_value=near.bounds if near else None,
+        cutoffs=chosen_cutoffs(policy, usage),
+        quantiles=of_aoe.quantiles() if of_aoe else {},
+        distribution=of_aoe.shares() if of_aoe else {},
+        delivery_quantiles=of_delivery.quantiles(),
+        delivery_distribution=of_delivery.chances(),
+        objective=objective.name,
+        unit=objective.unit,
+        warnings=tuple(warnings),
+        policy=policy,
+        _objective=objective,
+    )
