@@ -1,18 +1,29 @@
 PYTHON ?= python3
 BIN := .venv/bin
+LOWEST := .venv-lowest
 PACKAGES := support models visibility exporters solvers lp_solver verification studies toolkit
 # A strict editable install links each file, which lets mypy follow the folders' mapping to one
 # package. So it is repeated when a file is added, which changes its folder's date.
 FOLDERS := $(shell find $(PACKAGES) -type d -not -name __pycache__)
 INSTALL := $(BIN)/python -m pip install --quiet --config-settings editable_mode=strict --editable
 
-.PHONY: verify test lint bench
+.PHONY: verify test test-lowest lint bench
 
 verify: .venv/installed
 	$(BIN)/aoecheck verify
 
 test: lint
 	$(BIN)/python -m pytest -n auto --maxprocesses 4
+
+# The tests again, with each dependency at the lowest version that pyproject.toml allows. Only uv
+# can resolve those. The test tools, which have no floors, are the newest that suit them.
+test-lowest:
+	$(PYTHON) -m venv --clear $(LOWEST)
+	$(LOWEST)/bin/python -m pip install --quiet uv
+	$(LOWEST)/bin/uv pip compile --quiet --python $(LOWEST)/bin/python --resolution lowest-direct \
+		--extra all --output-file $(LOWEST)/floors.txt pyproject.toml
+	$(LOWEST)/bin/python -m pip install --quiet --constraint $(LOWEST)/floors.txt '.[dev]'
+	$(LOWEST)/bin/python -P -m pytest $(or $(ONLY),-n auto --maxprocesses 4)
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

@@ -189,6 +189,12 @@ def time_unit(seconds: float) -> str:
     return "µs"
 
 
+def slots_text(slots: int, slot_seconds: Fraction | None = None) -> str:
+    """Such as `1 slot`, or `1,200 slots (12 s)`."""
+    text = "1 slot" if slots == 1 else f"{slots:,} slots"
+    return f"{text} ({duration_text(slots * float(slot_seconds))})" if slot_seconds else text
+
+
 def duration_text(seconds: float, digits: int = 3) -> str:
     """Such as `12 ms` or `5.63 hours`."""
     if seconds == math.inf:

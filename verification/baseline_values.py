@@ -1,7 +1,7 @@
 """The baselines' proved values, and the search for the τ that suits `wur` best."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass
 
 from aoecheck.models.objectives import AOE, Objective
@@ -61,6 +61,13 @@ def has_tau(name: str) -> bool:
 def baseline_title(name: str, tau: int | None) -> str:
     """What to call a baseline wherever it is shown, such as `wur (τ = 4)`."""
     return f"{name} (τ = {tau})" if has_tau(name) and tau is not None else name
+
+
+def title_over(name: str, taus: Collection[int]) -> str:
+    """Likewise for a curve, along which τ may change."""
+    if has_tau(name) and len(set(taus)) > 1:
+        return f"{name} (τ = {min(taus)} to {max(taus)})"
+    return baseline_title(name, min(taus, default=None))
 
 
 def baseline_proof(prover: RepeaterProver, baseline: Baseline, objective: Objective = AOE) -> Proof:

@@ -3,14 +3,14 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-from aoecheck.models.objectives import AOE, Objective
+from aoecheck.models.objectives import AOE, RATE, Objective
 from aoecheck.models.repeater.policy_table import PolicyTable
 from aoecheck.studies.explain.cutoffs import Cutoff, chosen_cutoffs, few_enough
 from aoecheck.studies.explain.distribution import AoeDistribution, DeliveryTimeDistribution
 from aoecheck.studies.explain.rule_search import find_rules
 from aoecheck.studies.explain.sentences import cutoff_words, visible_words
 from aoecheck.studies.explain.thresholds import MOST_RULES
-from aoecheck.support.display import NOT_IN_JSON, Pictured, Section, duration_text
+from aoecheck.support.display import NOT_IN_JSON, Pictured, Section, duration_text, slots_text
 from aoecheck.verification.cap_effect import cap_effect, cap_warnings
 from aoecheck.verification.policy_pictures import policy_pictures
 from aoecheck.verification.proofs.proof import Bounds, Proof
@@ -130,9 +130,7 @@ class Explanation(Pictured):
             elif slots == cap:
                 text = f"beyond what the cap of {cap:,} can show"
             else:
-                text = f"{limit} {slots:,} slots"
-                if slot_seconds:
-                    text += f" ({duration_text(slots * float(slot_seconds))})"
+                text = f"{limit} {slots_text(slots, slot_seconds)}"
             rows.append([f"{100 * float(level):g}% {of_what}", text])
         return rows
 
@@ -141,7 +139,8 @@ def explain_policy(prover: RepeaterProver, proof: Proof) -> Explanation:
     """`proof` is of the policy's own value."""
     policy = proof.policy
     objective = proof.objective
-    usage = long_run_usage(prover, proof)
+    # A delivery time is of one run from the start, and says nothing of the long run.
+    usage = (prover.value_of(policy, RATE) if objective.is_total else proof).usage()
     found = find_rules(prover, proof, usage)
     exact = found if found and found.is_as_good else None
     near = None if exact else found

@@ -12,7 +12,7 @@ from aoecheck.studies.explain.sentences import visible_words
 from aoecheck.studies.plots.figures import COLOURS, SMALL_PRINT, new_axes, new_figure, with_legend
 from aoecheck.studies.plots.policy_results import WithPolicy, changes_with_aoe, usage_of
 from aoecheck.studies.plots.scales import time_scale, whole_ticks
-from aoecheck.support.display import duration_text
+from aoecheck.support.display import slots_text
 
 _MOST_ROWS = 8
 _DASHES = ("-", "--", "-.", ":")
@@ -68,10 +68,7 @@ def _kept_text(cutoff: Cutoff, scenario: Scenario) -> str:
         return "never replaced"
     if cutoff.oldest_kept is None:
         return "replaced at once"
-    text = f"up to {cutoff.oldest_kept:,} {'slot' if cutoff.oldest_kept == 1 else 'slots'}"
-    if scenario.slot_seconds:
-        text += f" ({duration_text(cutoff.oldest_kept * float(scenario.slot_seconds))})"
-    return text
+    return f"up to {slots_text(cutoff.oldest_kept, scenario.slot_seconds)}"
 
 
 def _curves(cutoffs: Sequence[Cutoff], scenario: Scenario, ax: Axes | None) -> Figure:

@@ -14,7 +14,7 @@ from aoecheck.studies.plots.figures import COLOURS, SMALL_PRINT, figure_of, new_
 from aoecheck.studies.plots.key_axes import settings_title
 from aoecheck.studies.plots.policy_results import WithPolicy, usage_of
 from aoecheck.studies.plots.scales import is_wide, time_scale
-from aoecheck.support.display import duration_text
+from aoecheck.support.display import duration_text, slots_text
 
 _CURVE_POINTS = 300
 _LEAST_CHANCE = 5e-4
@@ -53,7 +53,7 @@ def _draw_tail(
     axes.plot(scale.convert(slots), above, drawstyle=style, color=COLOURS[0])
     marks = {count: level for level, count in found.items() if count != cap}
     for count, level in marks.items():
-        amount = f"{count:,} slots"
+        amount = slots_text(count)
         if scenario.slot_seconds:
             amount = duration_text(count * float(scenario.slot_seconds))
         place = (count * scale.factor, 1 - level)

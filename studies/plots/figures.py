@@ -2,6 +2,7 @@
 
 import base64
 import io
+import math
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +22,6 @@ POLICY_STYLES: dict[str, dict[str, Any]] = {
     "wur-idle": {"color": COLOURS[3], "marker": "D", "linestyle": ":"},
     "wur-best": {"color": COLOURS[4], "marker": "v", "linestyle": (0, (4, 2)), "zorder": 4},
 }
-AOE_LABEL = "Average AoE (slots)"
 SMALL_PRINT = 8  # points
 _LEGEND_CHARACTERS_PER_INCH = 17
 _MOST_LEGEND_COLUMNS = 5
@@ -86,7 +86,8 @@ def with_legend(axes: Axes, ax: Axes | None = None, **options: Any) -> Figure:
     # Outside the axes, since a key's marker beside a curve would pass for one of its points.
     longest = max(len(str(handle.get_label())) for handle in handles)
     fitting = int(figure.get_figwidth() * _LEGEND_CHARACTERS_PER_INCH / (longest + 7))
-    columns = min(_MOST_LEGEND_COLUMNS, max(1, fitting))
+    lines = math.ceil(len(handles) / min(_MOST_LEGEND_COLUMNS, max(1, fitting)))
+    columns = math.ceil(len(handles) / lines)
     figure.legend(loc="outside lower center", ncols=columns, frameon=False, **options)
     return figure
 

@@ -2,6 +2,7 @@
 
 from typing import TYPE_CHECKING
 
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -12,6 +13,8 @@ from aoecheck.verification.baseline_values import baseline_title
 
 if TYPE_CHECKING:
     from aoecheck.studies.frontier import Frontier
+
+_MOST_SPANS_AWAY = 2
 
 
 def frontier_picture(frontier: "Frontier", ax: Axes | None = None) -> Figure:
@@ -39,7 +42,19 @@ def frontier_picture(frontier: "Frontier", ax: Axes | None = None) -> Figure:
         style = dict(POLICY_STYLES[name])
         style.update(linestyle="", markerfacecolor="none", markersize=7, markeredgewidth=1.4)
         label = baseline_title(name, mark["tau"])
-        axes.plot(across.convert([mark["use"]]), up.convert([mark["value"]]), label=label, **style)
+        use = across.convert([mark["use"]])
+        value = up.convert([mark["value"]])
+        if _is_far(use[0], limits):
+            label += f": off the plot, at ({use[0]:.3g}, {value[0]:.3g})"
+            axes.plot([], [], label=label, **style)
+        else:
+            axes.plot(use, value, label=label, **style)
     across.dress(axes.xaxis)
     up.dress(axes.yaxis)
     return with_legend(axes, ax)
+
+
+def _is_far(use: float, limits: np.ndarray) -> bool:
+    """Whether showing it would squeeze the frontier into a corner."""
+    span = np.ptp(limits)
+    return bool(span > 0 and max(limits.min() - use, use - limits.max()) > _MOST_SPANS_AWAY * span)

@@ -1,5 +1,6 @@
 """A sweep's keys as people say them: on an axis, in a legend and in a title."""
 
+import math
 import textwrap
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
@@ -9,13 +10,13 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axis import Axis
-from matplotlib.ticker import MaxNLocator
 
 from aoecheck.models.repeater.scenario import Scenario
 from aoecheck.studies.plots.lettering import lettering
-from aoecheck.studies.plots.scales import Scale, is_geometric, rate_scale, time_scale
+from aoecheck.studies.plots.scales import Scale, is_geometric, rate_scale, time_scale, whole_ticks
 from aoecheck.studies.sweeps.grid import Key
 from aoecheck.studies.sweeps.ranges import cell_text, distinct
+from aoecheck.support.display import slots_text
 
 _WORDS = {
     "p_link": "link success probability",
@@ -126,7 +127,6 @@ class KeyAxis:
     scale: Scale
     places: dict[str, float]  # by each value's `cell_text`
     names: list[str] | None
-    is_whole: bool = False
 
     @classmethod
     def of(cls, key: str, values: Sequence[Any], slot_seconds: Fraction | None) -> "KeyAxis":
@@ -138,19 +138,17 @@ class KeyAxis:
             places = {cell: float(place) for place, cell in enumerate(cells)}
             return cls(Scale(key_words(key), unit), places, value_names(key, values))
         scale = key_scale(key, numbers, slot_seconds)
-        is_whole = key in _IN_SLOTS and scale.factor == 1 and not scale.is_log
-        return cls(scale, dict(zip(cells, scale.convert(numbers), strict=True)), None, is_whole)
+        return cls(scale, dict(zip(cells, scale.convert(numbers), strict=True)), None)
 
     def place(self, value: Any) -> float:
         return self.places[cell_text(value)]
 
     def dress(self, axis: Axis) -> None:
         self.scale.dress(axis)
-        if self.is_whole:
-            axis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
         if self.names is None:
+            whole_ticks(axis, self.scale)
             return
-        every = -(-len(self.names) // _MOST_TICKS)
+        every = math.ceil(len(self.names) / _MOST_TICKS)
         shown = self.names[::every]
         width = max(6, _CHARACTERS_ACROSS // len(shown) - 2)
         labels = [textwrap.fill(name, width, break_long_words=False) for name in shown]
@@ -164,9 +162,9 @@ def settings_title(scenario: Scenario, varied: Collection[str] = (), has_aoe: bo
     """The fixed settings that a reader of the figure alone must know."""
     parts = []
     if "cutoff" not in varied:
-        parts.append(f"memory cutoff {scenario.cutoff:,} slots")
+        parts.append(f"memory cutoff {slots_text(scenario.cutoff)}")
     if has_aoe and "max_age" not in varied:
         cap = scenario.max_age
-        parts.append(f"AoE capped at {cap:,} slots" if cap else "no cap on the AoE")
+        parts.append(f"AoE capped at {slots_text(cap)}" if cap else "no cap on the AoE")
     title = ", ".join(parts)
     return title[:1].upper() + title[1:]

@@ -18,7 +18,7 @@ from aoecheck.studies.plots.figures import (
 from aoecheck.studies.plots.key_axes import KeyAxis
 from aoecheck.studies.plots.scales import Scale
 from aoecheck.studies.plots.sweep_plot import draw_policies
-from aoecheck.verification.baseline_values import WUR_BEST, baseline_title
+from aoecheck.verification.baseline_values import WUR_BEST, baseline_title, title_over
 
 if TYPE_CHECKING:
     from aoecheck.studies.paper.reproduction import Reproduction
@@ -35,8 +35,8 @@ def _policies_figure(experiment: Experiment, paper: "Reproduction", ax: Axes | N
     title = f"{experiment.caption}; {paper._settings}"
     axes = new_axes(_AXIS_LABELS[key], _AOE.label, title, ax=ax)
     titles = {name: baseline_title(name, paper.tau) for name in POLICY_STYLES}
-    titles[WUR_BEST] = "wur-best (best τ)"
     rows = paper._plotted.tables[experiment.name]
+    titles[WUR_BEST] = title_over(WUR_BEST, [row["best_tau"] for row in rows])
     draw_policies(axes, rows, key, KeyAxis.of(key, STEPS, None), _AOE, titles)
     return with_legend(axes, ax)
 

@@ -7,7 +7,7 @@ from fractions import Fraction
 
 import numpy as np
 from matplotlib.axis import Axis
-from matplotlib.ticker import FixedLocator, FuncFormatter, LogLocator, NullFormatter, NullLocator
+from matplotlib.ticker import FixedLocator, FuncFormatter, LogLocator, MaxNLocator, NullFormatter, NullLocator
 
 from aoecheck.models.objectives import Objective
 from aoecheck.support.display import TIME_UNITS, time_unit
@@ -66,6 +66,12 @@ class Scale:
             axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
             axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
             axis.set_minor_formatter(NullFormatter())
+
+
+def whole_ticks(axis: Axis, scale: Scale) -> None:
+    """There is no such thing as half a slot."""
+    if scale.unit == "slots" and not scale.is_log:
+        axis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
 
 
 def is_wide(values: Values) -> bool:

@@ -28,6 +28,7 @@ if TYPE_CHECKING:
 
 _MOST_CURVES = 8
 _MOST_MARKED_POINTS = 30
+_SIDE_STEP = 0.07
 _MARKERS = "os^Dv<>p"
 
 
@@ -88,9 +89,12 @@ def _curve(
     if np.isnan(values).all():
         return
     options = {"markersize": 5, "markevery": math.ceil(len(rows) / _MOST_MARKED_POINTS), **style}
+    places = np.array([across.place(row[key]) for row in rows])
     if across.names:
-        options |= {"linestyle": "", "markersize": 7, "markevery": 1}  # Nothing lies between them.
-    axes.plot([across.place(row[key]) for row in rows], values, **options)
+        # Nothing lies between named values, so there is room to set the markers side by side.
+        options |= {"linestyle": "", "markersize": 7, "markevery": 1}
+        places += _SIDE_STEP * (len(axes.lines) % _MOST_CURVES - 2)
+    axes.plot(places, values, **options)
 
 
 def _column_picture(
@@ -190,8 +194,6 @@ def _mark_the_cap(axes: Axes, sweep: "Sweep", up: Scale) -> None:
         return
     if any((row["optimal"] or 0) > 0.6 * cap for row in sweep.rows):
         axes.axhline(cap * up.factor, color="0.4", linewidth=0.8, zorder=1, label="cap on the AoE")
-        if not up.is_log:
-            axes.set_ylim(0, 1.06 * cap * up.factor)
 
 
 def _dress(axes: Axes, across: KeyAxis, up: Scale) -> None:

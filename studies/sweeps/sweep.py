@@ -18,7 +18,7 @@ from aoecheck.support.display import Pictured, Section, number_text
 from aoecheck.support.files import PathLike
 from aoecheck.support.limits import memory_limit
 from aoecheck.support.progress import listening, progress
-from aoecheck.verification.baseline_values import COMPARED, WUR_BEST, baseline_title
+from aoecheck.verification.baseline_values import COMPARED, WUR_BEST, title_over
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -70,9 +70,8 @@ class Sweep(Pictured):
         return bool(self._base.limits) or any(Key.parse(key).name in BUDGETS for key in self.varied)
 
     def _title_of(self, policy: str) -> str:
-        """With its τ, where that is the same in every row."""
         taus = {row["best_tau" if policy == WUR_BEST else "tau"] for row in self.rows} - {None}
-        return baseline_title(policy, taus.pop() if len(taus) == 1 else None)
+        return title_over(policy, taus)
 
     def _sections(self) -> list[Section]:
         shown = self.rows[:_MOST_SHOWN]

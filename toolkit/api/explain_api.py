@@ -4,6 +4,7 @@ from dataclasses import replace
 
 from aoecheck import defaults
 from aoecheck.api.inputs import Source, checked_tolerance, require_outputs, resolve_scenario
+from aoecheck.api.picture_files import save_picture
 from aoecheck.api.policy_sources import OPTIMAL, PolicySource, choose_policy, policy_file
 from aoecheck.models.objectives import objective_named
 from aoecheck.studies.explain.explanation import Explanation, explain_policy
@@ -55,6 +56,6 @@ def explain(
             search=chosen.search,
             warnings=(*chosen.remarks, *result.warnings),
         )
-        result._save(plot, "policy")
-        result._save(distribution_plot, "distribution" if goal.needs_aoe else "delivery-time")
+        save_picture(result, plot, "policy")
+        save_picture(result, distribution_plot, "distribution" if goal.needs_aoe else "delivery-time")
     return result

@@ -12,13 +12,13 @@ from aoecheck.api.inputs import (
     require_outputs,
     resolve_scenario,
 )
+from aoecheck.api.picture_files import save_picture
 from aoecheck.models.budgets import make_budgets, require_for_scenario
 from aoecheck.models.objectives import objective_named
 from aoecheck.studies.sweeps.grid import Grid, Question, parse_grid
 from aoecheck.studies.sweeps.ranges import parse_values, require_few_enough
 from aoecheck.studies.sweeps.sweep import Machines, Sweep, run_sweep
 from aoecheck.support.decimals import positive_number, whole_number
-from aoecheck.support.display import Pictured
 from aoecheck.support.files import PathLike
 from aoecheck.support.limits import memory_limit
 from aoecheck.support.tables import write_table
@@ -180,10 +180,3 @@ def paper(
     tau = whole_number(tau, "`tau`", 0)
     with memory_limit(max_memory):
         return reproduce(Path(output), cutoff, max_age, tau, checked_tolerance(tolerance))
-
-
-def save_picture(result: Pictured, path: PathLike | None, picture: str | None = None) -> None:
-    if path:
-        from aoecheck.studies.plots.figures import save
-
-        save(result.plot(picture=picture), path)

@@ -14,25 +14,29 @@ from aoecheck.commands.output import run
 def explain(
     scenario: o.ScenarioFile,
     policy: o.PolicyName = "optimal",
+    objective: o.Objective = "aoe",
     settings: o.Settings = None,
     plot: Annotated[
-        Path | None, Option(metavar="FILE", help="Plot the action by link ages; for two links.")
+        Path | None, Option(metavar="FILE", help="Plot what the policy does; for two links.")
     ] = None,
     distribution_plot: Annotated[
-        Path | None, Option(metavar="FILE", help="Plot the distribution of the AoE.")
+        Path | None, Option(metavar="FILE", help="Plot the distribution of the AoE, or for other objectives of the delivery time.")
     ] = None,
     tau: o.Tau = defaults.TAU,
+    steady_aoe: o.SteadyAoe = None,
     tolerance: o.Tolerance = defaults.TOLERANCE,
     max_memory: o.MaxMemory = None,
     json: o.Json = False,
 ) -> None:
-    """Show a policy as threshold rules and AoE quantiles."""
+    """Show a policy as rules in words, with its cutoffs and quantiles."""
     run(
         lambda: aoecheck.explain(
             o.source_with(scenario, settings),
             policy,
             plot=plot,
             distribution_plot=distribution_plot,
+            objective=objective,
+            steady_aoe=steady_aoe,
             tau=tau,
             tolerance=tolerance,
             max_memory=max_memory,
