@@ -106,7 +106,9 @@ def _what_is_proved(result: Verification) -> str:
     if result.verdict == "refuted":
         return f"An answer or a check contradicts the bounds {bounds}."
     subject = "The optimum" if result.value is not None else "Each initial state's optimum"
-    return f"{subject} is proved to lie in {bounds}; the relative tolerance is {result.tolerance:g}."
+    return (
+        f"{subject} is proved to lie in {bounds}; the relative tolerance is {result.tolerance:g}."
+    )
 
 
 def _standing(result: Verification, method: MethodResult) -> str:

@@ -27,7 +27,9 @@ def test_rules_that_lose_value_are_only_shown_as_near(monkeypatch):
     monkeypatch.setattr(RuleReader, "_rules", lambda *_: [])
     found = aoecheck.explain(PAPER)
     assert found.rules is None and found.rules_value is None
-    assert found.near_rules_value.value == pytest.approx(aoecheck.evaluate(PAPER, "wur", tau=5).value)
+    assert found.near_rules_value.value == pytest.approx(
+        aoecheck.evaluate(PAPER, "wur", tau=5).value
+    )
     assert "but differ from it" in repr(found)
 
 

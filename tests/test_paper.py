@@ -1,12 +1,11 @@
 import csv
-import re
 from pathlib import Path
 
 import pytest
 
 import aoecheck
 from aoecheck.studies.paper.trends import Trends
-from helpers import PAPER, SMALL, as_prism, scenario_of, write
+from helpers import PAPER
 
 
 def test_the_paper(cli):

@@ -98,7 +98,11 @@ def test_values_are_in_the_unit_of_their_label():
 def test_matrices_get_short_names_that_do_not_overprint():
     skies = [[SKY, SKY], [SKY, [[0.9, 0.1], [0.2, 0.8]]], [ALWAYS, ALWAYS]]
     ticks = drawn(sweep(SMALL, {"visibility": skies}).plot()).get_xticklabels()
-    assert [tick.get_text() for tick in ticks] == ["70% visible", "70%, 33.3% visible", "100% visible"]
+    assert [tick.get_text() for tick in ticks] == [
+        "70% visible",
+        "70%, 33.3% visible",
+        "100% visible",
+    ]
     assert ticks[0].get_window_extent().x1 < ticks[1].get_window_extent().x0
 
 

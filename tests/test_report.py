@@ -95,5 +95,7 @@ def test_no_number_splits_and_nothing_overflows(reported, width):
 
 @pytest.mark.skipif(not BROWSER, reason="no Chromium or Chrome on the PATH")
 def test_the_browser_sees_numbers_split_in_plain_tables(reported):
-    squeezed = re.sub("<style>.*</style>", "<style>td{overflow-wrap:anywhere}</style>", reported[1], flags=re.S)
+    squeezed = re.sub(
+        "<style>.*</style>", "<style>td{overflow-wrap:anywhere}</style>", reported[1], flags=re.S
+    )
     assert measured(squeezed, 390)["split"]

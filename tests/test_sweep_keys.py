@@ -94,6 +94,7 @@ def test_one_visibility_keeps_the_length_of_the_chain():
     [
         (["--vary", "p_link[0]=0.1"], "count from 1 to 2"),
         (["--vary", "p_link[3]=0.1"], "count from 1 to 2"),
+        (["--vary", "cutoff=1,2", "--set", "cutoff=3"], "Keep one"),
         (["--vary", "cutoff[1]=2"], "every link"),
         (["--vary", "max_violation=0.1,0.2"], "max_violation:20"),
         (["--vary", "min_key_rate=0.1"], "noise=werner"),

@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from aoecheck.models.mdp.arrays import ArrayModel
     from aoecheck.models.policy import State
     from aoecheck.models.repeater.scenario import Scenario
-    from aoecheck.studies.explanation import Explanation
+    from aoecheck.studies.explain.explanation import Explanation
     from aoecheck.studies.frontier import Frontier
     from aoecheck.studies.grading.evaluation import Evaluation
     from aoecheck.studies.paper.reproduction import Reproduction
@@ -54,7 +54,7 @@ _HOMES = {
     "models.policy": ("State",),
     "models.repeater.scenario": ("Scenario",),
     "support.errors": ("AoecheckError", "InputError", "SolverError"),
-    "studies.explanation": ("Explanation",),
+    "studies.explain.explanation": ("Explanation",),
     "visibility.fit_result": ("Fit",),
     "studies.frontier": ("Frontier",),
     "studies.grading.evaluation": ("Evaluation",),

@@ -9,10 +9,19 @@ from typing import Any, Literal, Self
 from aoecheck.models.mdp.sparse import valuation_text
 from aoecheck.models.objectives import AOE, Objective
 from aoecheck.models.repeater.scenario import Scenario
-from aoecheck.support.display import NOT_IN_JSON, Result, Section, bounds_text, number_text, plain
+from aoecheck.support.display import (
+    NOT_IN_JSON,
+    Pictured,
+    Result,
+    Section,
+    bounds_text,
+    number_text,
+    plain,
+)
 from aoecheck.verification.baseline_values import BaselineValue, baseline_title
 from aoecheck.verification.course import Course
 from aoecheck.verification.metrics import Metrics
+from aoecheck.verification.policy_pictures import policy_pictures
 from aoecheck.verification.proofs.proof import Bounds
 
 Verdict = Literal["verified", "refuted", "inconclusive"]
@@ -74,7 +83,7 @@ class Check:
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
-class Solution(Result):
+class Solution(Pictured):
     """The optimum with proved bounds.
 
     Attributes:
@@ -147,6 +156,16 @@ class Solution(Result):
     def _extending(cls, solution: "Solution", **added: Any) -> Self:
         """A result of this class, from the solution that it builds on."""
         return cls(**vars(solution), **added)
+
+    def _pictures(self) -> Mapping[str, str]:
+        pictures: dict[str, str] = {}
+        if self.course:
+            pictures |= self.course.pictures()
+        elif self.policy and self.scenario and self.scenario.schedule is None:
+            pictures |= policy_pictures(self.policy, self._objective)
+        if "rvi" in self.methods and self.methods["rvi"].history:
+            pictures["convergence"] = "convergence_plot:solution_picture"
+        return pictures
 
     def _headline(self) -> Section:
         rows = []

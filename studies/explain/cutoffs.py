@@ -69,7 +69,9 @@ def chosen_cutoffs(policy: PolicyTable, usage: Usage) -> tuple[Cutoff, ...]:
     has_choice = dropping[:, None] & kernel.sky.visible_masks != 0
     is_visited = (oldest_kept != EMPTY) | (replaced != _NEVER).any(axis=-1)
     return tuple(
-        _cutoff(kernel, span, pattern, oldest_kept[span, pattern], usage.ages, replaced[span, pattern])
+        _cutoff(
+            kernel, span, pattern, oldest_kept[span, pattern], usage.ages, replaced[span, pattern]
+        )
         for span, pattern in np.argwhere(has_choice & is_visited).tolist()
     )
 

@@ -111,7 +111,9 @@ class RuleReader:
         stretches = defaultdict(list)
         for states in layers:
             situation, age, action = self._choices(states)
-            order = np.argsort(states.share)  # Of those that are written to one place, the last wins.
+            order = np.argsort(
+                states.share
+            )  # Of those that are written to one place, the last wins.
             now = self._blank()
             now[situation[order], age[order]] = action[order]
             differs = (now != seen) & (now != _UNSEEN) & (seen != _UNSEEN)
@@ -141,7 +143,9 @@ class RuleReader:
                 rules.append(Rule(pattern, tuple(held[holding].tolist()), action, tuple(each)))
         if len(rules) > MOST_RULES or any(len(rule.cases) > MOST_CASES for rule in rules):
             return None
-        return sorted(rules, key=lambda rule: (np.count_nonzero(rule.held), rule.pattern, rule.held))
+        return sorted(
+            rules, key=lambda rule: (np.count_nonzero(rule.held), rule.pattern, rule.held)
+        )
 
     def as_policy(self, rules: Sequence[Rule], first_aoe: int) -> PolicyTable:
         edges = [

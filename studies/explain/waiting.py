@@ -95,7 +95,7 @@ class Waiting:
         frontier = np.flatnonzero(reached)
         while len(frontier):
             row, options, _ = self._choices(frontier)
-            following = np.unique(kernel.successors(kernel.stay, options, frontier[row]))
+            following = np.unique(kernel.with_sky(kernel.stay, options, frontier[row]).indices)
             frontier = following[~reached[following]]
             reached[frontier] = True
         return np.flatnonzero(reached)
@@ -112,7 +112,7 @@ class Waiting:
         return csr_array(entries, shape=(size, size))
 
     def _choices(self, positions: Array) -> tuple[Array, Array, Array]:
-        """Each option that can be taken: its place in `positions`, which rise; itself; its chance."""
+        """By option that can be taken: its row in the sorted `positions`, itself, its chance."""
         rows = list(range(len(positions)))
         options = self._policy.runs.lookup(self._layer, positions).tolist()
         chances = [1.0 for _ in rows]

@@ -96,7 +96,9 @@ def _rows(policy: PolicyTable) -> list[tuple[str, int, Array]]:
     return rows
 
 
-def _draw_cells(axes: Axes, policy: PolicyTable, aoe: int, pattern: int, reached: Array) -> set[int]:
+def _draw_cells(
+    axes: Axes, policy: PolicyTable, aoe: int, pattern: int, reached: Array
+) -> set[int]:
     """Returns the codes that were drawn."""
     kernel = policy.kernel
     cutoff = kernel.scenario.cutoff

@@ -10,6 +10,8 @@ from aoecheck.studies.sweeps.ranges import cell_text
 from aoecheck.support.display import number_text
 from aoecheck.support.errors import InputError
 
+_DECISIVE = (*WORDS, "slot_seconds")  # Of other keys it only matters whether they are 0 or none.
+
 
 def has_failed(row: Row) -> bool:
     return row["status"] in ("inconclusive", "error")
@@ -25,7 +27,7 @@ def sweep_warnings(base: Question, grid: Grid, rows: Sequence[Row]) -> Iterator[
     yield from _about_the_cap(grid, rows)
     yield from _about_version_1(base, grid, rows)
     yield from _about_the_scenarios(base, grid, rows)
-    if "slot_seconds" in grid.values:
+    if "slot_seconds" in grid.values and base.scenario.slot_seconds is None:
         yield (
             "slot_seconds only relabels the answers: the visibility, the cutoff and the coherence "
             "time are in slots, and stay as they are. Fit the scenario again for each slot length."
@@ -74,7 +76,7 @@ def _about_the_scenarios(base: Question, grid: Grid, rows: Sequence[Row]) -> Ite
     kinds = {}
     for row in rows:
         point = {key: row[key] for key in grid.values}
-        kind = tuple(value if key in WORDS else bool(value) for key, value in point.items())
+        kind = tuple(value if key in _DECISIVE else bool(value) for key, value in point.items())
         if row["status"] != "error":
             kinds[kind] = point
     warnings: list[str] = []

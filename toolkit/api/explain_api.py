@@ -57,5 +57,7 @@ def explain(
             warnings=(*chosen.remarks, *result.warnings),
         )
         save_picture(result, plot, "policy")
-        save_picture(result, distribution_plot, "distribution" if goal.needs_aoe else "delivery-time")
+        save_picture(
+            result, distribution_plot, "distribution" if goal.needs_aoe else "delivery-time"
+        )
     return result

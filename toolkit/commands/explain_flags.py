@@ -20,7 +20,11 @@ def explain(
         Path | None, Option(metavar="FILE", help="Plot what the policy does; for two links.")
     ] = None,
     distribution_plot: Annotated[
-        Path | None, Option(metavar="FILE", help="Plot the distribution of the AoE, or for other objectives of the delivery time.")
+        Path | None,
+        Option(
+            metavar="FILE",
+            help="Plot the distribution of the AoE, or for other objectives of the delivery time.",
+        ),
     ] = None,
     tau: o.Tau = defaults.TAU,
     steady_aoe: o.SteadyAoe = None,

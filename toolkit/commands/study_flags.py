@@ -9,6 +9,7 @@ import aoecheck
 from aoecheck import defaults
 from aoecheck.commands import options as o
 from aoecheck.commands.output import run
+from aoecheck.support.errors import InputError
 
 
 def sweep(
@@ -51,7 +52,7 @@ def sweep(
     run(
         lambda: aoecheck.sweep(
             o.source_with(scenario, settings, output),
-            o.pairs(vary, "--vary", "p_link=0.1:1:0.1"),
+            _varied(vary, settings),
             output,
             objective=objective,
             max_attempts=max_attempts,
@@ -69,6 +70,14 @@ def sweep(
         ),
         json,
     )
+
+
+def _varied(vary: list[str], settings: list[str] | None) -> dict[str, Any]:
+    varied = o.pairs(vary, "--vary", "p_link=0.1:1:0.1")
+    for key in o.parse_settings(settings or ()):
+        if key in varied:
+            raise InputError(f"{key} is in both --set and --vary. Keep one.")
+    return varied
 
 
 def frontier(
