@@ -10,6 +10,7 @@ from aoecheck.studies.explain.distribution import AoeDistribution, DeliveryTimeD
 from aoecheck.studies.explain.rule_search import find_rules
 from aoecheck.studies.explain.sentences import cutoff_words, visible_words
 from aoecheck.studies.explain.thresholds import MOST_RULES
+from aoecheck.studies.explain.waiting import LONGEST_WAIT
 from aoecheck.support.display import NOT_IN_JSON, Pictured, Section, duration_text, slots_text
 from aoecheck.verification.cap_effect import cap_effect, cap_warnings
 from aoecheck.verification.policy_pictures import policy_pictures
@@ -126,7 +127,7 @@ class Explanation(Pictured):
         rows = []
         for level, slots in quantiles.items():
             if slots is None:
-                text = "unbounded"
+                text = f"unbounded, or over {LONGEST_WAIT:.0e} slots"
             elif slots == cap:
                 text = f"beyond what the cap of {cap:,} can show"
             else:

@@ -9,7 +9,7 @@ from scipy.sparse.linalg import splu
 from aoecheck.models.repeater.policy_table import PolicyTable
 from aoecheck.support.rationals import Array
 
-LONGEST_WAIT = 2**62  # slots
+LONGEST_WAIT = 2**47  # slots. Over more, rounding alone would drain the mass.
 _SINGLE_STEPS = 8192
 _MOST_DENSE_POSITIONS = 1000
 _STRIDES_PER_DOUBLING = 64
