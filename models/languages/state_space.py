@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
+from textwrap import shorten
 
 import numpy as np
 
@@ -17,7 +18,7 @@ from aoecheck.models.languages.network import DEADLOCK, INITIAL, Names, Network,
 from aoecheck.models.languages.values import Values
 from aoecheck.models.mdp.general import Origin
 from aoecheck.models.mdp.sparse import Mdp
-from aoecheck.support.errors import InputError, excerpt
+from aoecheck.support.errors import InputError
 from aoecheck.support.rationals import Array, Rationals
 
 _VALUES_PER_BATCH = 2**24
@@ -101,7 +102,7 @@ class StateSpace(ABC):
     def warnings(self) -> list[str]:
         found = self.context.remarks.warnings()
         if len(self.deadlocks):
-            example = excerpt(self.bare.state_name(self.deadlocks[0]), 122).strip("'")
+            example = shorten(self.bare.state_name(self.deadlocks[0]), 120, placeholder=" ...)")
             found.append(
                 f"{len(self.deadlocks):,} deadlock state(s), such as {example}, were given a "
                 "self-loop that earns the state's reward and no action reward."

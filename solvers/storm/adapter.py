@@ -26,7 +26,7 @@ _FOREIGN_JANI_JOB = "aoecheck.solvers.storm.foreign_jani:foreign_jani_job"
 # Storm can hang on a file that we read at once, and its build is only a second opinion.
 _LEAST_WAIT = 15.0
 _WAIT_FACTOR = 20
-_OURS_COUNTS = "The result is for aoecheck's reading, and any solver was given that."
+_OURS_COUNTS = "The result is for our reading, which is what every solver is given."
 _LIKELY_ZERO_DIVISOR = (
     "Storm's exact builder failed as it does when an expression divides by zero. Check each / and "
     "%: the result uses what floating point gave."

@@ -18,7 +18,7 @@ from aoecheck.support.errors import InputError
 from aoecheck.support.progress import progress
 
 _JOBS = "aoecheck.solvers.storm.other_formats"
-_WRITE_EXPLICIT = "Write it as .drn or .umb, which hold aoecheck's own reading."
+_WRITE_EXPLICIT = "Write it as .drn or .umb, which hold our reading."
 
 
 @dataclass(frozen=True)
@@ -49,7 +49,7 @@ def convert_file(source: ModelFile, query: str | None, kind: str, seconds: float
         content = _written(source, "explicit_job", source, kind, seconds=seconds)
         return Converted(content, tuple(warnings))
     if comparison and not comparison.agrees:
-        warnings.append(f"{comparison.detail} The file holds aoecheck's reading.")
+        warnings.append(f"{comparison.detail} The file holds our reading.")
     return Converted(_assembled(source, space, kind, seconds), tuple(warnings))
 
 

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 
 from aoecheck.models.languages.model_file import ModelFile
 from aoecheck.models.languages.prism.statements import Statement
-from aoecheck.models.languages.prism.syntax import NotParsed
 from aoecheck.solvers.storm.adapter import Opened
 from aoecheck.solvers.storm.failures import failure
 from aoecheck.solvers.storm.property_values import PropertyValue
@@ -13,9 +12,9 @@ from aoecheck.support.child import run_job
 from aoecheck.support.errors import InputError
 
 _NATIVE_JOB = "aoecheck.solvers.storm.question_job:native_job"
-# Quantiles, conditions, bounds by a reward or by steps, discounts, and automata.
+# Quantiles, conditions, bounds by a reward, discounts, and automata.
 _STORMS_OWN = re.compile(
-    r"\bquantile\b|\|\||\b[FGUC]\s*(\^\s*)?\{|\b(rew|steps)\b|discount|\bHOA\b|R\s*\["
+    r"\bquantile\s*\(|\|\||\b[FGUC]\s*(\^|rew)?\s*\{|\bC\s*discount|\bHOA\s*:|\bR\s*\[\s*exp"
 )
 
 
@@ -24,7 +23,7 @@ def foreign_value(
     opened: Opened,
     statement: Statement,
     before: Sequence[Statement],
-    unparsed: NotParsed,
+    unparsed: InputError,
     seconds: float,
 ) -> PropertyValue:
     """Storm reads both the model and the property, so this is refused where it would go wrong."""

@@ -19,6 +19,7 @@ from aoecheck.support.rationals import Array, Rationals
 
 _LONGEST_TEXT = 10**5
 _MOST_STEPS = 2**62
+_MOST_WRITTEN_STEPS = 100
 _CONNECTIVES = {
     operators.NOT: "!{0}",
     operators.AND: "{0} & {1}",
@@ -28,9 +29,9 @@ _CONNECTIVES = {
 }
 # Storm lacks W, R and a bounded G. Each is false just when a formula that it has is true.
 _OPPOSITES = {
-    "G": "F{bound} !{0}",
-    "W": "!{1} U{bound} (!{0} & !{1})",
-    "R": "!{0} U{bound} !{1}",
+    "G": ("F", "(!{0})"),
+    "W": ("U", "(!{1})", "(!{0} & !{1})"),
+    "R": ("U", "(!{0})", "(!{1})"),
 }
 
 
@@ -133,10 +134,22 @@ class _Writer:
         assert isinstance(node, Temporal)
         if _is_missing_in_storm(node):
             return f"!({self._opposite(node, parts)})"
-        return " ".join([*parts[:-1], node.letter + _bound(node), parts[-1]])
+        return self._stepped(node, node.letter, parts)
+
+    def _stepped(self, node: Temporal, letter: str, parts: list[str]) -> str:
+        """X, F, G or U with the node's bounds. Storm takes no lower bound without an upper one."""
+        if node.last is not None or not node.first:
+            return " ".join([*parts[:-1], letter + _bound(node), parts[-1]])
+        if node.first > _MOST_WRITTEN_STEPS:
+            raise node.place.error(f"a bound from below is at most {_MOST_WRITTEN_STEPS} steps.")
+        text = " ".join([*parts[:-1], letter, parts[-1]])
+        for _ in range(node.first):
+            text = f"{parts[0]} & (X ({text}))" if letter == "U" else f"X ({text})"
+        return text
 
     def _opposite(self, node: Temporal, parts: list[str]) -> str:
-        return _OPPOSITES[node.letter].format(*parts, bound=_bound(node))
+        letter, *operands = _OPPOSITES[node.letter]
+        return self._stepped(node, letter, [operand.format(*parts) for operand in operands])
 
     def _horizon(self, measure: Measure) -> str:
         if measure.kind is Kind.REACH:

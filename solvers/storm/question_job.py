@@ -53,6 +53,8 @@ def native_job(source: ModelFile, text: str) -> Iterator[dict[str, Plain]]:
         result = stormpy.model_checking(model, asked.get_raw_formula())
     except RuntimeError as error:
         raise InputError(f"Storm cannot check {text}: {native.cause_of(error)}") from None
+    if result is None:
+        raise InputError(f"Storm has no method for {text} on this kind of model.")
     shape = layout(model)
     yield {shape.state_name(state): _plain(result, state) for state in model.initial_states}
 

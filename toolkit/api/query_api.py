@@ -19,7 +19,6 @@ from aoecheck.models.languages.measures import Measure
 from aoecheck.models.languages.model_file import ModelFile, from_text
 from aoecheck.models.languages.prism.property_scope import PropertyScope
 from aoecheck.models.languages.prism.statements import Statement, split_statements
-from aoecheck.models.languages.prism.syntax import NotParsed
 from aoecheck.models.mdp.general import GeneralModel
 from aoecheck.models.mdp.sparse import valuation_text
 from aoecheck.models.repeater.scenario import Scenario
@@ -171,7 +170,7 @@ def _answers(
             try:
                 if (expression := scope.statement(statement)) is not None:
                     read[number] = expression
-            except NotParsed as error:
+            except InputError as error:
                 found = foreign_value(file, opened, statement, statements[:place], error, seconds)
                 results[number] = _unproved(statement.wording, found)
                 warnings.append(f"Only Storm reads {statement.wording}, so it is Storm's reading.")

@@ -34,7 +34,7 @@ class Allowance:
 
     def too_large(self, states: int, moves: float) -> InputError:
         return InputError(
-            f"{self._name}: too large: it has at least {states:,} states and {moves:.3g} "
+            f"{self._name}: too large: it has at least {states:,} state(s) and {moves:.3g} "
             f"transitions, and the memory limit is {limit_text()}. Use smaller constants or "
             "ranges, or lift the limit with `max_memory=GB`."
         )

@@ -108,7 +108,9 @@ class Automaton:
                 self._is_at(edge["location"]),
                 in_state.condition(edge, "guard"),
             )
-            branches = [self._branch(node, in_state, in_step) for node in edge.some("destinations")]
+            branches = [
+                self._branch(edge, node, in_state, in_step) for node in edge.some("destinations")
+            ]
             commands.append(
                 (action_of(edge.get("action"), actions), Command(guard, tuple(branches), edge))
             )
@@ -121,7 +123,7 @@ class Automaton:
             )
         return commands
 
-    def _branch(self, destination: Json, in_state: Terms, in_step: Terms) -> Branch:
+    def _branch(self, edge: Json, destination: Json, in_state: Terms, in_step: Terms) -> Branch:
         probability = self._builder.number(1)
         if (written := destination.get("probability")) is not None:
             probability = in_state.typed(written["exp"], Type.REAL, "a probability")
@@ -131,7 +133,8 @@ class Automaton:
             assignments[self.location_name, 0] = Assignment(
                 self.location_name, location, destination
             )
-        for entry in destination.each("assignments"):
+        # Storm writes an action's reward on the edge itself.
+        for entry in edge.each("assignments") + destination.each("assignments"):
             assignment = self._assignment(entry, in_step)
             key = (assignment.variable, assignment.level)
             if key in assignments:

@@ -4,11 +4,20 @@ import json
 import re
 from collections.abc import Iterator
 from decimal import Decimal
+from difflib import get_close_matches
 from typing import Any
 
 from aoecheck.models.languages.locations import Place, Text, TextPlace
 from aoecheck.support.errors import InputError, excerpt
 
+_LIKENESS = 0.8
+_KEYS = frozenset(
+    """accumulate action actions assignments automata automaton comment constant constants
+    destinations edges exp function functions guard index initial-locations initial-value
+    location locations lower lower-bound lower-exclusive name op probability ref result
+    restrict-initial step-bounds step-instant transient transient-values type upper upper-bound
+    upper-exclusive value values variables""".split()
+)
 _BETWEEN = re.compile(r"[\s,:]*")
 
 
@@ -48,7 +57,14 @@ class Json(Place):
         return self.value
 
     def get(self, key: str) -> "Json | None":
-        return self._child(key) if key in self._require(dict, "an object, in { }") else None
+        record = self._require(dict, "an object, in { }")
+        if key in record:
+            return self._child(key)
+        # Left unseen, a misspelt "guard" or "probability" would make it another model.
+        for other in record.keys() - _KEYS:
+            if get_close_matches(other, [key], cutoff=_LIKENESS) and not other.startswith("x-"):
+                raise self._child(other).error(f'unknown key {excerpt(other)}. Write "{key}".')
+        return None
 
     def __getitem__(self, key: str) -> "Json":
         if (child := self.get(key)) is None:

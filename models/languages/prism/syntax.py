@@ -29,10 +29,6 @@ _TERMINAL_WORDS = {
 }
 
 
-class NotParsed(InputError):
-    """The text does not follow the grammar."""
-
-
 @cache
 def _parser(grammar: str) -> Lark:
     parts = (files(__package__).joinpath(f"{name}.lark") for name in ("expression", grammar))
@@ -80,7 +76,7 @@ def _explained(grammar: str, text: Text, code: str, error: UnexpectedInput) -> I
     before = re.search(r"[A-Za-z_]\w*\Z", code[max(0, offset - 60) : offset])
     if before and found == "'('":
         remedy = f"If {before[0]} is meant as a function, PRISM has none of that name."
-    return NotParsed(text.at(offset).message(f"syntax error: unexpected {found}. {remedy}"))
+    return text.at(offset).error(f"syntax error: unexpected {found}. {remedy}")
 
 
 def _expectation(grammar: str, error: UnexpectedInput) -> str:
