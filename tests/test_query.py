@@ -72,3 +72,62 @@ def test_a_scenario_answers_any_property():
 def test_a_bad_property_is_bad_input(text):
     with pytest.raises(aoecheck.InputError):
         values(text, source=SMALL)
+
+
+def test_prisms_forms_of_property():
+    expected = {
+        "P=? [F !x=1 <=> x=3]": 1,
+        "P=? [F pow(-1, x) < 0 & (x=1 => x=2 => x=0) & x>1]": 1 / 3,
+        "P=? [G<=2 x>0 & x<3]": 0.25,
+        "P=? [x<3 W x=0]": 2 / 3,
+        "P=? [x=2 R x>0]": 0.5,
+        "P=? [F=2 x=1]": 0.25,
+        "P=? [F>=3 x=2]": 0.125,
+        "P=? [(F x=2) & (F G x=0)]": 1 / 6,
+        "P=? [F P>0.6 [F x=3]]": 0.5,
+        "P>=1/3 [F x=3]": True,
+        "1 - P=? [X x=2] / 2": 0.75,
+        "R=? [F x=0 | x=3]": 2,
+        "R{2}=? [I=1]": -2,
+        "T=? [F x=0 | x=3]": 2,
+        "filter(state, P=? [F x=3], x=2)": 2 / 3,
+        "filter(first, x + 10, x>1)": 12,
+        "filter(avg, x)": 1.5,
+        'filter(forall, !"deadlock" & ("init" <=> x=1))': True,
+        "filter(count, filter(argmin, P=? [F x=3], x>0))": 1,
+        "P=? [F x=3 {x<3}{max}]": 2 / 3,
+    }
+    assert values(*expected) == pytest.approx(list(expected.values()))
+
+
+def test_a_filter_that_prints_lists_its_states():
+    (result,) = aoecheck.query(write("w.pm", WALK), "filter(print, P=? [X x=3], x>1)").results
+    assert result.value == 0 and result.values == {"(x=2)": 0.5, "(x=3)": 1}
+
+
+def test_definitions_over_lines_and_open_constants():
+    write(
+        "w.props",
+        'const int k;\nconst int unused;\nlabel "end" = (x=0)\n  | (x=3);\n'
+        '"soon": P=? [ F<=k\n "end" ]\n  * 2\n"soon" - 1\n',
+    )
+    found = aoecheck.query(write("w.pm", WALK), "w.props", constants="k=2")
+    assert [result.value for result in found.results] == [1.5, 0.5]
+    with pytest.raises(aoecheck.InputError, match=r"w\.props, line 1.*constants=k="):
+        values("w.props")
+
+
+def test_the_direction_of_a_bounded_g_and_of_a_bound():
+    text = (
+        "mdp module m x : [0..1]; [] x=0 -> 0.5 : (x'=1) + 0.5 : true; [] true -> true; endmodule"
+    )
+    asked = ["Pmin=? [G<=2 x=0]", "Pmax=? [G<=2 x=0]", "P>0.5 [G<=2 x=0]", "P<0.8 [F<=2 x=1]"]
+    assert values(*asked, source=write("m.nm", text)) == [0.25, 1, False, True]
+
+
+def test_storms_own_syntax_is_left_to_it_unless_it_misreads_the_model():
+    conditional = "P=? [F x=3 || F x=2]"
+    assert values(conditional) == [pytest.approx(2 / 3)]
+    misread = write("m.pm", WALK.replace("x>0 & x<3", "x>0 & x<3 & (x=0 => x=1 => x=2)"))
+    with pytest.raises(aoecheck.InputError, match=r"Only Storm reads.*differently"):
+        values(conditional, source=misread)

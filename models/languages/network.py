@@ -115,6 +115,9 @@ class Network:
     place: Place  # of the initial condition, or else of the file's start
     step_variables: tuple[StepVariable, ...] = ()
     system_block: Place | None = None
+    # Whose branch changes first as the moves of a joint are listed. Only certificates of version 1
+    # depend on it.
+    first_party_fastest: bool = False
 
     def commands(self) -> list[Command]:
         parties = (party for joint in self.joints for party in joint.parties)

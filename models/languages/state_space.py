@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 from textwrap import shorten
 
@@ -16,19 +16,13 @@ from aoecheck.models.languages.expressions import Expression, Variable, nodes
 from aoecheck.models.languages.locations import Place
 from aoecheck.models.languages.network import DEADLOCK, INITIAL, Names, Network, Reward
 from aoecheck.models.languages.values import Values
-from aoecheck.models.mdp.general import Origin
+from aoecheck.models.mdp.general import Earnings, Origin
 from aoecheck.models.mdp.sparse import Mdp
 from aoecheck.support.errors import InputError
 from aoecheck.support.rationals import Array, Rationals
 
 _VALUES_PER_BATCH = 2**24
 _LARGEST_REWARD = 10**250
-
-
-@dataclass(frozen=True)
-class Earnings:
-    by_state: Rationals  # the part that depends on the state alone
-    by_row: Rationals  # all of it
 
 
 class StateSpace(ABC):

@@ -34,6 +34,14 @@ class Comparison:
     detail: str = ""  # where and why it does not agree, in sentences
 
 
+@dataclass(frozen=True)
+class Earnings:
+    """The values of one of a model file's rewards."""
+
+    by_state: Rationals  # the part that depends on the state alone
+    by_row: Rationals  # all of it
+
+
 @dataclass(frozen=True, eq=False)
 class GeneralModel:
     mdp: Mdp

@@ -9,14 +9,16 @@ from aoecheck.models.languages.file_objective import (
     query_statements,
     without_their_constants,
 )
+from aoecheck.models.languages.jani.system import readable_constants
 from aoecheck.models.languages.locations import Unreadable
 from aoecheck.models.languages.model_file import ModelFile
 from aoecheck.models.languages.readers import read_space
 from aoecheck.models.languages.state_space import ExploredSpace, StateSpace
 from aoecheck.models.mdp.general import Comparison, GeneralModel
 from aoecheck.solvers.storm.comparison import Difference, align, require_same_labels
+from aoecheck.solvers.storm.exchange import StormBuild
 from aoecheck.solvers.storm.failures import divided_by_zero, failure, in_storms_words
-from aoecheck.solvers.storm.storm_space import StormBuild, StormSpace
+from aoecheck.solvers.storm.storm_space import StormSpace
 from aoecheck.solvers.storm.suspects import likely_cause
 from aoecheck.support.child import Job, Outcome, run_job
 from aoecheck.support.progress import progress
@@ -112,4 +114,5 @@ def _storms_space(source: ModelFile, seconds: float, reason: str) -> StormSpace:
         )
     if divided_by_zero(first) or "crashed" in first.detail:
         warnings.append(_LIKELY_ZERO_DIVISOR)
-    return StormSpace(replace(build, warnings=tuple(warnings)), source.path)
+    constants = readable_constants(source) if is_jani else {}
+    return StormSpace(replace(build, warnings=tuple(warnings)), source.path, constants)

@@ -8,11 +8,10 @@ import numpy as np
 from gmpy2 import mpq
 
 from aoecheck.models.languages.model_file import ModelFile
-from aoecheck.models.languages.state_space import Earnings
-from aoecheck.models.mdp.general import as_decimals
+from aoecheck.models.mdp.general import Earnings, as_decimals
 from aoecheck.models.mdp.sparse import Mdp
 from aoecheck.solvers.storm import native
-from aoecheck.solvers.storm.storm_space import StormBuild
+from aoecheck.solvers.storm.exchange import StormBuild
 from aoecheck.support.errors import InputError
 from aoecheck.support.rationals import Array, Matrix, Rationals
 

@@ -9,15 +9,12 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from gmpy2 import mpq
 
 from aoecheck.models.languages.model_file import ModelFile
-from aoecheck.models.languages.operators import Type
-from aoecheck.models.languages.scalars import Number
-from aoecheck.models.languages.state_space import Earnings
+from aoecheck.models.mdp.general import Earnings
 from aoecheck.solvers.storm import native
+from aoecheck.solvers.storm.exchange import StormBuild
 from aoecheck.solvers.storm.extraction import extract
-from aoecheck.solvers.storm.storm_space import StormBuild
 from aoecheck.support.errors import InputError
 
 Record = dict[str, Any]
@@ -40,7 +37,7 @@ def foreign_jani_job(source: ModelFile, exact: bool) -> Iterator[StormBuild]:
     build = extract(built).with_marked_deadlocks()
     if len(build.deadlocks) and build.earnings:
         build = _with_deadlock_rewards(build, source, model)
-    yield replace(build, constants=_constants(parsed), warnings=_default_warnings(model))
+    yield replace(build, warnings=_default_warnings(model))
 
 
 def _parsed(source: ModelFile, model: Record) -> native.Parsed:
@@ -128,22 +125,6 @@ def _with_deadlock_rewards(build: StormBuild, source: ModelFile, model: Record) 
             by_state, earned.by_row.replaced(loops, by_state[build.deadlocks].exact)
         )
     return replace(build, earnings=earnings)
-
-
-def _constants(parsed: native.Parsed) -> dict[str, tuple[Type, bool | Number]]:
-    """For properties to refer to."""
-    found: dict[str, tuple[Type, bool | Number]] = {}
-    for constant in parsed.description.constants:
-        value = constant.expression
-        if value.contains_variables():
-            continue
-        if constant.type.is_boolean:
-            found[constant.name] = (Type.BOOL, value.evaluate_as_bool())
-        elif constant.type.is_integer:
-            found[constant.name] = (Type.INT, mpq(value.evaluate_as_int()))
-        elif constant.type.is_rational:
-            found[constant.name] = (Type.REAL, mpq(str(value.evaluate_as_rational())))
-    return found
 
 
 def _default_warnings(model: Record) -> tuple[str, ...]:

@@ -9,7 +9,7 @@ from typing import Any
 import stormpy
 
 from aoecheck.models.languages.model_file import ModelFile
-from aoecheck.models.languages.state_space import Earnings
+from aoecheck.models.mdp.general import Earnings
 from aoecheck.models.mdp.sparse import Mdp
 from aoecheck.solvers.storm import native
 from aoecheck.solvers.storm.assembly import add_label, add_reward, assemble

@@ -3,8 +3,6 @@
 Each state formula becomes a label and each reward a vector, both by our own evaluation.
 """
 
-from dataclasses import dataclass, field
-
 from gmpy2 import mpq
 
 from aoecheck.models.languages import operators
@@ -15,7 +13,8 @@ from aoecheck.models.languages.measures import Kind, Measure, Multi, Temporal
 from aoecheck.models.languages.operators import Type
 from aoecheck.models.languages.state_space import StateSpace
 from aoecheck.models.mdp.graph import end_components
-from aoecheck.support.rationals import Array, Rationals
+from aoecheck.solvers.storm.exchange import Question
+from aoecheck.support.rationals import Array
 
 _LONGEST_TEXT = 10**5
 _MOST_STEPS = 2**62
@@ -33,17 +32,6 @@ _OPPOSITES = {
     "W": ("U", "(!{1})", "(!{0} & !{1})"),
     "R": ("U", "(!{0})", "(!{1})"),
 }
-
-
-@dataclass
-class Question:
-    text: str = ""
-    labels: dict[str, Array] = field(default_factory=dict)
-    row_rewards: dict[str, Rationals] = field(default_factory=dict)
-    state_rewards: dict[str, Rationals] = field(default_factory=dict)
-    is_opposite: bool = False  # The answer wanted is 1 less Storm's.
-    is_multi: bool = False  # Storm answers for the initial state alone.
-    needs_exact: bool = False  # Its floating-point solvers clip negative rewards.
 
 
 def phrase(asked: Measure | Multi, space: StateSpace, tag: str) -> Question:

@@ -14,8 +14,9 @@ from aoecheck.models.languages.operators import Type
 from aoecheck.models.languages.scalars import Number, as_float, from_float, is_finite
 from aoecheck.models.languages.state_space import StateSpace
 from aoecheck.models.languages.values import Values
+from aoecheck.solvers.storm.exchange import Plain
 from aoecheck.solvers.storm.phrasing import phrase
-from aoecheck.solvers.storm.replies import Plain, ask
+from aoecheck.solvers.storm.replies import ask
 from aoecheck.support.rationals import Array
 
 _LISTS = ("range", "values")

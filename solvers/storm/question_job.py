@@ -13,9 +13,8 @@ from aoecheck.models.languages.values import Values
 from aoecheck.models.mdp.sparse import Mdp
 from aoecheck.solvers.storm import native
 from aoecheck.solvers.storm.assembly import add_label, add_reward, assemble
+from aoecheck.solvers.storm.exchange import Plain, Question, Reply
 from aoecheck.solvers.storm.extraction import layout
-from aoecheck.solvers.storm.phrasing import Question
-from aoecheck.solvers.storm.replies import Plain, Reply
 from aoecheck.support.errors import InputError
 
 

@@ -1,29 +1,18 @@
 """Puts questions to Storm's child process, in exact arithmetic where that is needed or cheap."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 from aoecheck.models.languages.model_file import ModelFile
-from aoecheck.models.languages.values import Values
 from aoecheck.models.mdp.sparse import Mdp
+from aoecheck.solvers.storm.exchange import Question, Reply
 from aoecheck.solvers.storm.failures import failure
-from aoecheck.solvers.storm.phrasing import Question
 from aoecheck.support.child import run_job
 from aoecheck.support.progress import progress
 
-# A property's value as users get it. Lists are for a range, a filter's values, or a Pareto curve.
-Plain = bool | int | float | list["Plain"] | list[list[float]]
 _QUESTION_JOB = "aoecheck.solvers.storm.question_job:question_job"
 # Storm's iterations can hang on a small model, or stop far from the answer.
 _EXACT_STATES = 1000
 _EXACT_SECONDS = 10.0
-
-
-@dataclass(frozen=True)
-class Reply:
-    by_state: Values | None = None
-    single: Plain | None = None
-    refusal: str = ""  # why Storm gives no answer
 
 
 def ask(source: ModelFile, mdp: Mdp, questions: Sequence[Question], seconds: float) -> list[Reply]:

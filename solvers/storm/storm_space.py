@@ -1,7 +1,7 @@
-"""Storm's build of a file as plain arrays, and as a state space for what only Storm reads."""
+"""The state space of a file that only Storm reads."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,31 +10,12 @@ from aoecheck.models.languages.expressions import Expression, Literal, Variable
 from aoecheck.models.languages.locations import Place
 from aoecheck.models.languages.network import Names, Reward
 from aoecheck.models.languages.operators import Type
-from aoecheck.models.languages.scalars import Number
-from aoecheck.models.languages.state_space import Earnings, StateSpace
+from aoecheck.models.languages.state_space import StateSpace
 from aoecheck.models.languages.values import Values
-from aoecheck.models.mdp.general import Origin, stochastic
-from aoecheck.models.mdp.sparse import Mdp
+from aoecheck.models.mdp.general import Earnings, Origin, stochastic
+from aoecheck.solvers.storm.exchange import StormBuild
 from aoecheck.support.errors import InputError
-from aoecheck.support.rationals import Array, Rationals
-
-
-@dataclass(frozen=True)
-class StormBuild:
-    mdp: Mdp
-    earnings: Mapping[str, Earnings]
-    reward_faults: Mapping[str, str]  # by name: why a reward has no values
-    labels: Mapping[str, Array]
-    is_exact: bool
-    deadlocks: Array = field(default_factory=lambda: np.zeros(0, dtype=int))
-    constants: Mapping[str, tuple[Type, bool | Number]] = field(default_factory=dict)
-    warnings: tuple[str, ...] = ()
-
-    def with_marked_deadlocks(self) -> "StormBuild":
-        """Storm labels the states to which it gave a self-loop."""
-        labels = dict(self.labels)
-        marked = labels.pop("deadlock", np.zeros(0))
-        return replace(self, labels=labels, deadlocks=np.flatnonzero(marked))
+from aoecheck.support.rationals import Rationals
 
 
 @dataclass(frozen=True)
@@ -46,16 +27,14 @@ class _WholeFile(Place):
 
 
 class StormSpace(StateSpace):
-    def __init__(self, build: StormBuild, path: str) -> None:
+    def __init__(self, build: StormBuild, path: str, constants: Mapping[str, Expression]) -> None:
         self._build = build
         place = _WholeFile(path)
         try:
             transitions, self._row_warnings = stochastic(build.mdp)
         except InputError as error:
             raise place.error(str(error)) from None
-        values: dict[str, Expression] = {
-            name: Literal(type=kind, value=value) for name, (kind, value) in build.constants.items()
-        }
+        values = dict(constants)
         for name, column in build.mdp.variables.items():
             values[name] = Variable(type=Type.BOOL if column.dtype == bool else Type.INT, name=name)
         labels = {name: Variable(type=Type.BOOL, name=f'"{name}"') for name in build.labels}

@@ -22,11 +22,10 @@ from aoecheck.models.languages.prism.statements import Statement, split_statemen
 from aoecheck.models.mdp.general import GeneralModel
 from aoecheck.models.mdp.sparse import valuation_text
 from aoecheck.models.repeater.scenario import Scenario
-from aoecheck.models.repeater.size import estimate, least_top
 from aoecheck.solvers.storm.adapter import Opened, open_model
+from aoecheck.solvers.storm.exchange import Plain
 from aoecheck.solvers.storm.foreign_property import foreign_value
 from aoecheck.solvers.storm.property_values import PropertyValue, property_values
-from aoecheck.solvers.storm.replies import Plain
 from aoecheck.support.display import Result, Section, bounds_text, number_text
 from aoecheck.support.errors import InputError
 from aoecheck.support.files import PathLike, read_text
@@ -122,8 +121,7 @@ def query(
     warnings: list[str] = []
     with memory_limit(max_memory):
         if isinstance(subject, Scenario):
-            estimate(subject).require_flat(least_top(subject))
-            text, warnings = scenario_export(subject)
+            text, warnings = scenario_export(subject, built=True)
             subject = from_text(text, "the scenario's PRISM model")
         if not isinstance(subject, ModelFile):
             raise InputError("`query` takes a scenario or a model file. For arrays, use `solve`.")

@@ -60,6 +60,8 @@ class Firing:
         self._checked: set[tuple[int, ...]] = set()
         self._stages = self._stages_of(network.joints)
         self._width = max((len(stage.parties) for stage in self._stages), default=1)
+        parties = range(self._width)
+        self._party_order = parties[::-1] if network.first_party_fastest else parties
 
     def _stages_of(self, joints: tuple[Joint, ...]) -> list[_Stage]:
         number = {command: place for place, command in enumerate(self._commands)}
@@ -80,7 +82,7 @@ class Firing:
         choice = np.arange(len(state))
         chance = np.full(len(state), ONE)
         branches = np.zeros((len(state), self._width), dtype=np.int32)
-        for party in range(self._width):
+        for party in self._party_order:
             command = commands[choice, party]
             if not command.any():
                 continue
@@ -90,11 +92,7 @@ class Firing:
             possible = factor != ZERO
             parent = np.arange(len(choice)).repeat(counts)[possible]
             choice = choice[parent]
-            chance = (
-                self._ledger.products(chance[parent], factor[possible])
-                if party
-                else factor[possible]
-            )
+            chance = self._ledger.products(chance[parent], factor[possible])
             branches = branches[parent]
             branches[:, party] = branch[possible]
         return Choices(state, action, choice, chance, branches)

@@ -34,6 +34,8 @@ class Ledger:
     def products(self, left: Array, right: Array) -> Array:
         if (right == ONE).all():
             return left
+        if (left == ONE).all():
+            return right
         return self._combined(left, right, mpq.__mul__)
 
     def sums(self, left: Array, right: Array) -> Array:

@@ -12,11 +12,48 @@ from aoecheck.support.errors import InputError, excerpt
 
 _LIKENESS = 0.8
 _KEYS = frozenset(
-    """accumulate action actions assignments automata automaton comment constant constants
-    destinations edges exp function functions guard index initial-locations initial-value
-    location locations lower lower-bound lower-exclusive name op probability ref result
-    restrict-initial step-bounds step-instant transient transient-values type upper upper-bound
-    upper-exclusive value values variables""".split()
+    [
+        "accumulate",
+        "action",
+        "actions",
+        "assignments",
+        "automata",
+        "automaton",
+        "comment",
+        "constant",
+        "constants",
+        "destinations",
+        "edges",
+        "exp",
+        "function",
+        "functions",
+        "guard",
+        "index",
+        "initial-locations",
+        "initial-value",
+        "location",
+        "locations",
+        "lower",
+        "lower-bound",
+        "lower-exclusive",
+        "name",
+        "op",
+        "probability",
+        "ref",
+        "result",
+        "restrict-initial",
+        "step-bounds",
+        "step-instant",
+        "transient",
+        "transient-values",
+        "type",
+        "upper",
+        "upper-bound",
+        "upper-exclusive",
+        "value",
+        "values",
+        "variables",
+    ]
 )
 _BETWEEN = re.compile(r"[\s,:]*")
 

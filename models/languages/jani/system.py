@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Collection
+from contextlib import suppress
 from functools import partial
 
 from aoecheck.models.languages import operators
@@ -11,7 +12,7 @@ from aoecheck.models.languages.jani.declarations import Declarations, Transient
 from aoecheck.models.languages.jani.document import Json
 from aoecheck.models.languages.jani.stored import read_property
 from aoecheck.models.languages.jani.terms import Workshop
-from aoecheck.models.languages.locations import Text
+from aoecheck.models.languages.locations import Text, Unreadable
 from aoecheck.models.languages.model_file import ModelFile, unsupported_type
 from aoecheck.models.languages.network import Command, Joint, Names, Network, Reward
 from aoecheck.models.languages.operators import Type
@@ -54,7 +55,16 @@ def read_jani(source: ModelFile) -> Network:
         context=model.shop.context,
         place=root.get("restrict-initial") or root,
         step_variables=tuple(transient.variable for transient in transients),
+        first_party_fastest=True,
     )
+
+
+def readable_constants(source: ModelFile) -> dict[str, Expression]:
+    """Of a file that only Storm reads, so that a property may still name them."""
+    model = Declarations(Workshop(), Json.parse(Text(source.path, source.text)))
+    with suppress(Unreadable):
+        model.read_constants(source.given)
+    return model.plain_values
 
 
 def _automata(root: Json, model: Declarations, taken: set[str]) -> list[Automaton]:
