@@ -135,22 +135,38 @@ def test_resting_at_the_cap_is_called_out():
     assert free.verdict == aoecheck.check("c.json").verdict == "verified" and free.value > 50
 
 
-def test_a_gap_that_does_not_close_is_reported():
-    result = aoecheck.solve(
-        SMALL.replace(max_age=None), max_attempts=1e-5, max_memory=0.03, certificate="c.json"
-    )
+def test_a_very_tight_budget_closes():
+    free = SMALL.replace(max_age=None)
+    result = aoecheck.solve(free, max_attempts=0.005, certificate="c.json")
+    assert result.verdict == aoecheck.check("c.json").verdict == "verified"
+    assert result.solver == "renewal" and result.value > 400 and result.stationary
+    assert aoecheck.evaluate(free, result.policy).metrics.attempts == pytest.approx(0.005, rel=1e-5)
+
+
+@pytest.mark.parametrize("max_age", [16, None])
+@pytest.mark.parametrize(
+    "budgets",
+    [
+        {"max_attempts": 0.6},
+        {"min_fidelity": 0.8, "objective": "rate"},
+        {"max_attempts": 0.8, "min_fidelity": 0.77, "max_violation": (10, 0.45)},
+    ],
+)
+def test_the_renewal_solver_prices_budgets_as_the_flat_mdp_does(max_age, budgets):
+    scenario = LASTING.replace(max_age=max_age)
+    flat = aoecheck.solve(scenario, method="policy-iteration", **budgets)
+    found = aoecheck.solve(scenario, method="renewal", certificate="c.json", **budgets)
+    assert (flat.solver, found.solver) == ("policy-iteration", "renewal")
+    assert found.verdict == aoecheck.check("c.json").verdict == "verified"
+    assert found.lower <= flat.upper and flat.lower <= found.upper
+
+
+def test_a_gap_that_does_not_close_in_time_is_reported():
+    free = SMALL.replace(max_age=None)
+    result = aoecheck.solve(free, max_attempts=0.02, timeout=1e-3, certificate="c.json")
     assert result.verdict == aoecheck.check("c.json").verdict == "inconclusive"
-    assert result.upper > 2 * result.lower
-
-
-def test_the_top_stops_growing_when_that_hardly_helps_or_time_is_up():
-    orbit = aoecheck.load("examples/orbit.toml").replace(cutoff=2)
-    slow = aoecheck.solve(orbit, max_attempts=0.002, tolerance=1e-7)
-    hurried = aoecheck.solve(SMALL.replace(max_age=None), max_attempts=0.02, timeout=1e-3)
-    for result in (slow, hurried):
-        assert result.verdict == "inconclusive" and result.policy.last_aoe < 100
-        assert f"counter at {result.policy.last_aoe}" in result.problems[1]
-    assert aoecheck.evaluate(orbit, slow.policy).value == pytest.approx(slow.value, rel=1e-8)
+    assert f"counter at {result.policy.last_aoe}" in result.problems[1]
+    assert aoecheck.evaluate(free, result.policy).value == pytest.approx(result.value, rel=1e-8)
 
 
 def test_no_requests_and_no_cap_give_an_infinite_aoe():

@@ -18,6 +18,7 @@ from aoecheck.support.progress import progress
 from aoecheck.verification.checker.arithmetic import MISSING, Arithmetic, Array, exactly, shortened
 from aoecheck.verification.checker.inequalities import Inequalities
 from aoecheck.verification.checker.lookahead import Lookahead
+from aoecheck.verification.checker.straight_pieces import cross_pieces
 from aoecheck.verification.checker.verdicts import Rational, Refuted
 from aoecheck.verification.checker.witnesses import Short
 
@@ -44,14 +45,28 @@ def _descend(inequalities: Inequalities, short: Short, arithmetic: Arithmetic) -
     memories_at = defaultdict(list)
     for reset in short.resets:
         memories_at[reset.aoe].append(reset)
-    lowest = min(memories_at, default=first)
 
     fixed = inequalities.fixed_part()
     lookahead = Lookahead(inequalities.choices, inequalities.plan, fixed, arithmetic)
     relative_error = (lookahead.longest_sums + _FURTHER_ROUNDINGS) * arithmetic.unit
     fixed_size = max((abs(number) for number in fixed if number is not MISSING), default=0)
     layer = arithmetic.of(inequalities.values.bias[0])
+    if short.pieces is not None:
+        crossed = cross_pieces(
+            inequalities,
+            short.pieces,
+            short.gain,
+            lookahead,
+            arithmetic,
+            relative_error,
+            fixed_size,
+        )
+        if crossed is None:
+            return False
+        layer = crossed
+        first = int(short.pieces.since[0])
     taken_off = 0
+    lowest = min(memories_at, default=first)
     for aoe in range(first - 1, lowest - 1, -1):
         progress(f"Sweeping down in {arithmetic.name}", first - 1 - aoe, first - lowest)
         rest = inequalities.cost.of_aoe(aoe) - short.gain

@@ -91,7 +91,7 @@ class ScenarioSubject(Subject):
             return [self._until_delivery(inequalities)]
         floor = inequalities.average()
         if values.short is not None:
-            self._confirm(inequalities, values.short)
+            self._confirm(inequalities, values.short, layers_of(witness).swept)
         return [floor]
 
     def _plan(self, policy: Field | None) -> Plan | None:
@@ -102,9 +102,8 @@ class ScenarioSubject(Subject):
             self._plans[policy.place] = plan_of(runs, self._choices)
         return self._plans[policy.place]
 
-    def _confirm(self, inequalities: Inequalities, short: Short) -> None:
+    def _confirm(self, inequalities: Inequalities, short: Short, layers: int) -> None:
         """Sweep in the quickest arithmetic that can decide."""
-        layers = inequalities.values.first
         is_brief = layers * self._extent.layer_seconds(EXACT) <= _BRIEF_SECONDS
         for arithmetic in (EXACT,) if is_brief or self._effort.exact else LADDER:
             if not self._effort.exact:

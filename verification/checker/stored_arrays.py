@@ -41,6 +41,14 @@ def wholes(field: Field, shape: tuple[int, ...]) -> Array:
     return parts[0].astype(np.int64)
 
 
+def floats(field: Field, shape: tuple[int, ...]) -> Array:
+    """A packed array of finite floats."""
+    parts = _parts(field, shape, FLOAT_TYPES)
+    if len(parts) != 1 or not np.isfinite(parts[0]).all():
+        raise field["base64"].wrong("a list of one text, of finite numbers")
+    return parts[0]
+
+
 def rationals(field: Field, shape: tuple[int, ...], sign: int = 1) -> Array:
     """Exact numbers times `sign`. A null or a NaN, for a state left out, becomes `MISSING`."""
     if isinstance(field.value, dict):

@@ -10,7 +10,7 @@ from aoecheck.support.errors import InputError
 from aoecheck.verification.checker.arithmetic import MISSING, Array
 from aoecheck.verification.checker.fields import Field
 from aoecheck.verification.checker.positions import Positions
-from aoecheck.verification.checker.stored_arrays import rationals, shape_of, wholes
+from aoecheck.verification.checker.stored_arrays import floats, rationals, shape_of, wholes
 from aoecheck.verification.checker.verdicts import Rational
 
 
@@ -21,12 +21,21 @@ class Reset(NamedTuple):
     memory: int
 
 
+class Pieces(NamedTuple):
+    """Straight lines of the bias, each from an AoE to the next. The last meets the first layer."""
+
+    since: Array
+    start: Array  # [piece, position], in floats
+    end: Array
+
+
 @dataclass(frozen=True, eq=False)
 class Short:
     """What stands in for the layers below those that are stored."""
 
     gain: Rational  # with which to sweep down
     resets: Mapping[Reset, Array]  # the bias, by pattern
+    pieces: Pieces | None  # the sweep then begins at the lowest of them
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -55,7 +64,13 @@ def layers_of(field: Field) -> Layers:
     if len(shape) != 2 or shape[1] == 0:
         raise field["bias"].wrong("a table by position and then by AoE")
     stored = 2 * shape[1] if field["gain"].is_given else shape[1]
-    return Layers(stored, field["first_aoe"].whole() if field["sweep"].is_given else 0)
+    if not field["sweep"].is_given:
+        return Layers(stored, 0)
+    first = field["first_aoe"].whole()
+    if not field["sweep"]["pieces"].is_given:
+        return Layers(stored, first)
+    since = _since(field["sweep"]["pieces"], first)
+    return Layers(stored, int(since[0]) + 2 * len(since))
 
 
 def read_values(field: Field, positions: Positions, sign: int) -> Values:
@@ -79,12 +94,33 @@ def read_values(field: Field, positions: Positions, sign: int) -> Values:
 
 
 def _short(field: Field, positions: Positions, first: int, sign: int) -> Short:
-    field.allow("gain", "resets", "bias")
+    field.allow("gain", "resets", "bias", "pieces")
+    pieces = None
+    if field["pieces"].is_given:
+        pieces = _pieces(field["pieces"], positions, first, sign)
+        first = int(pieces.since[0])
     count = next(iter(shape_of(field["resets"])), 0)
     resets = [Reset(*pair) for pair in wholes(field["resets"], (count, 2)).tolist()]
     memories, patterns = positions.shape
     is_below = all(1 <= reset.aoe < first and reset.memory < memories for reset in resets)
     if not is_below or len(set(resets)) != count:
-        raise field["resets"].wrong("different pairs of an AoE below first_aoe and a memory")
+        raise field["resets"].wrong(
+            "different pairs of an AoE below the sweep's start and a memory"
+        )
     bias = rationals(field["bias"], (count, patterns), sign)
-    return Short(sign * field["gain"].number(), dict(zip(resets, bias, strict=True)))
+    return Short(sign * field["gain"].number(), dict(zip(resets, bias, strict=True)), pieces)
+
+
+def _since(field: Field, first: int) -> Array:
+    count = next(iter(shape_of(field["since"])), 0)
+    since = wholes(field["since"], (count,))
+    if not count or not (np.diff(since, prepend=0, append=first) > 0).all():
+        raise field["since"].wrong("rising AoEs below first_aoe")
+    return since
+
+
+def _pieces(field: Field, positions: Positions, first: int, sign: int) -> Pieces:
+    field.allow("since", "start", "end")
+    since = _since(field, first)
+    shape = (len(since), len(positions))
+    return Pieces(since, sign * floats(field["start"], shape), sign * floats(field["end"], shape))

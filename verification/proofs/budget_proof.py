@@ -22,7 +22,9 @@ from aoecheck.verification.proofs.proof import Achieved, AnyWitness, Proof, betw
 
 # The policy aims at least this far inside each budget, relative to its size, so that rounding
 # cannot undo the proof. A budget at the very edge of what can be done leaves room for none.
-_LEAST_MARGIN = 1e-10
+_ROUNDING = 1e-10
+_LEAST_SIZE = 1e-3
+_MARGIN_ATTEMPTS = 3
 _RATIO_ROUNDS = 20
 
 Plan = list[tuple[Fraction, Any]]  # policies, of which one is drawn at the start
@@ -34,6 +36,16 @@ class Column:
 
     policy: Any
     averages: Mapping[str, float]
+
+
+@dataclass(frozen=True)
+class _Assessment:
+    """What is proved of a plan."""
+
+    policy: Any  # the stationary one that it stands for
+    upper: float  # infinite unless every budget is proved to be kept
+    achieved: Sequence[Achieved]
+    oversteps: Array  # by budget: the bound on its excess, where that is above 0 and finite
 
 
 class Pricing(Protocol):
@@ -98,9 +110,7 @@ class _Search:
     def budget_sizes(self, mixture: Mixture) -> Array:
         """By budget: the size of the numbers that its proof rounds."""
         uses = np.abs(self._decomposition.columns[: len(mixture.shares), 1:])
-        sizes = mixture.shares @ uses + 0.01 * uses.max(axis=0)
-        limits = [abs(float(cost.constant)) or 1e-3 for cost in self.costs[1:]]
-        return np.where(sizes > 0, sizes + np.minimum(limits, 1e-3), 0.0)
+        return mixture.shares @ uses + 0.01 * uses.max(axis=0)
 
 
 def prove_with_budgets(
@@ -126,32 +136,20 @@ def prove_with_budgets(
 
     least, witness = pricing.floor(objective.cost + penalty)
     lower = round_down(least)
-    upper = math.inf
-    achieved: list[Achieved] = []
-    stationary = None
-    for candidate, plan in _plans(search, mixture):
-        stationary = stationary or candidate
-        most, assessed = _assess(pricing, plan, objective, budgets)
-        # A coin tossed at the start is only worth it where no stationary policy comes close.
-        if most < upper and (len(plan) == 1 or not is_closed(most, upper, tolerance)):
-            upper = most
-            achieved = assessed
-            stationary = candidate
-        if is_closed(lower, upper, tolerance):
-            break
+    best = _best_plan(search, mixture, objective, budgets, lower, tolerance)
     averages = search.averages(mixture)
     return Proof(
-        between(objective.cost.average(averages), lower, upper),
+        between(objective.cost.average(averages), lower, best.upper),
         lower,
-        upper,
-        stationary,
+        best.upper,
+        best.policy,
         below=witness,
         solver=pricing.name,
         objective=objective,
         budgets=budgets,
         prices=prices,
-        mixture=achieved,
-        is_stationary=len(achieved) <= 1,
+        mixture=best.achieved,
+        is_stationary=len(best.achieved) <= 1,
         averages=averages,
     )
 
@@ -172,33 +170,60 @@ def conflict(
     )
 
 
-def _plans(search: _Search, optimum: Mixture) -> Iterator[tuple[Any, Plan]]:
-    """What to try: a stationary policy, and either itself or the mixture that it stands for."""
+def _best_plan(
+    search: _Search,
+    optimum: Mixture,
+    objective: Objective,
+    budgets: Sequence[Budget],
+    lower: float,
+    tolerance: float,
+) -> _Assessment:
+    """Try stationary policies, each time further inside the budgets, and then their mixtures."""
     sizes = search.budget_sizes(optimum)
+    rounding = _ROUNDING * np.where(sizes > 0, sizes + _LEAST_SIZE, 0.0)
+    margins = rounding + search.pricing.accuracy * sizes
+    tried: list[_Assessment] = []
     mixtures = []
-    least_margin = max(_LEAST_MARGIN, search.pricing.accuracy)
-    for margin in (least_margin, 100 * least_margin, 0.0):
-        support = search.support(search.optimum(margin * sizes))
+    for attempt in range(_MARGIN_ATTEMPTS + 1):
+        if attempt == _MARGIN_ATTEMPTS:
+            margins = 0 * margins
+        support = search.support(search.optimum(margins))
         if not support:
             continue
-        candidates = [support[0][1]]
-        if len(support) > 1:
-            margins = [0.0, *(margin * sizes).tolist()]
-            pairs = zip(search.costs, margins, strict=True)
-            costs = [cost + Cost(constant=Fraction(room)) for cost, room in pairs]
-            candidates = list(search.pricing.stationary(support, costs))
-        for candidate in candidates:
-            yield candidate, [(Fraction(1), candidate)]
-        mixtures.append((candidates[-1], support))
-    for candidate, support in mixtures:
+        for candidate in _candidates(search, support, margins):
+            plan = [(Fraction(1), candidate)]
+            tried.append(_assess(search.pricing, candidate, plan, objective, budgets))
+            if is_closed(lower, tried[-1].upper, tolerance):
+                return tried[-1]
+        mixtures.append((candidate, support))
+        if tried[-1].upper < math.inf:
+            break
+        margins = 2 * margins + 100 * rounding + 1.5 * tried[-1].oversteps
+    best = min(tried, key=lambda assessed: assessed.upper)
+    for candidate, support in mixtures if best.upper == math.inf else mixtures[-1:]:
         lottery = decimal_lottery(dict(enumerate(share for share, _ in support)))
-        yield candidate, [(chance, support[number][1]) for number, chance in lottery]
+        plan = [(chance, support[number][1]) for number, chance in lottery]
+        mixed = _assess(search.pricing, candidate, plan, objective, budgets)
+        # A coin tossed at the start is only worth it where no stationary policy comes close.
+        closes = is_closed(lower, mixed.upper, tolerance)
+        if closes or mixed.upper - lower < (best.upper - lower) / 2:
+            best = mixed
+        if closes:
+            break
+    return best
+
+
+def _candidates(search: _Search, support: list[tuple[float, Any]], margins: Array) -> Iterator[Any]:
+    if len(support) == 1:
+        return iter([support[0][1]])
+    pairs = zip(search.costs, [0.0, *margins.tolist()], strict=True)
+    costs = [cost + Cost(constant=Fraction(margin)) for cost, margin in pairs]
+    return search.pricing.stationary(support, costs)
 
 
 def _assess(
-    pricing: Pricing, plan: Plan, objective: Objective, budgets: Sequence[Budget]
-) -> tuple[float, list[Achieved]]:
-    """The plan's proved cost, or infinity unless it is proved to keep every budget."""
+    pricing: Pricing, stationary: Any, plan: Plan, objective: Objective, budgets: Sequence[Budget]
+) -> _Assessment:
     progress("Proving that the policy keeps the budgets")
     costs = {budget.name: budget.excess for budget in budgets}
     costs[OBJECTIVE] = objective.cost
@@ -208,12 +233,13 @@ def _assess(
         ceilings, witnessed = pricing.ceilings(policy, costs)
         achieved.append(replace(witnessed, weight=chance))
         if math.inf in ceilings.values():
-            return math.inf, []
+            return _Assessment(stationary, math.inf, [], np.zeros(len(budgets)))
         for name, ceiling in ceilings.items():
             totals[name] += mpq(chance) * mpq(ceiling)
+    oversteps = np.array([float(max(totals[budget.name], 0)) for budget in budgets])
     if any(totals[budget.name] > 0 for budget in budgets):
-        return math.inf, []
-    return round_up(totals[OBJECTIVE]), achieved
+        return _Assessment(stationary, math.inf, [], oversteps)
+    return _Assessment(stationary, round_up(totals[OBJECTIVE]), achieved, oversteps)
 
 
 def nearest(

@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from fractions import Fraction
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 from aoecheck.models.budgets import Budget
 from aoecheck.models.objectives import AOE, Objective
@@ -52,6 +52,14 @@ class Witness:
         return self
 
 
+class Pieces(NamedTuple):
+    """Straight lines of the bias, each from an AoE to the next; the last reaches the top."""
+
+    since: Array
+    start: Array  # [piece, position]
+    end: Array
+
+
 @dataclass(frozen=True, eq=False)
 class ShortWitness:
     """Only the values that determine the rest of a scenario's bias, by a sweep down from the top.
@@ -65,6 +73,7 @@ class ShortWitness:
     resets: Array  # [reset, pattern]: the bias where a delivery leads
     slope: Array | None  # by position: with no cap, what the bias gains per slot beyond the top
     expand: Callable[[], Array] = field(repr=False)  # gives `bias`
+    pieces: Pieces | None = None  # what the sweep crosses first, if the top is very high
 
     @cached_property
     def bias(self) -> Array:

@@ -35,7 +35,7 @@ class RenewalPricing:
         """`objectives` are those whose averages are wanted. No top is raised after `deadline`."""
         self.accuracy = min(tolerance / 10, 1e-7)
         self._kernel = kernel
-        self._objectives = [*objectives, *(each.per for each in objectives if each.per)]
+        self.objectives = [*objectives, *(each.per for each in objectives if each.per)]
         self._cap = kernel.scenario.max_age
         self._deadline = deadline
         self._optima = RenewalProver(kernel, tolerance / 2)
@@ -43,22 +43,22 @@ class RenewalPricing:
 
     def _optimum(self, cost: Cost) -> Proof:
         # With the weight 0, every objective has its say in how far the AoE is counted.
-        counted = Cost(dict.fromkeys(self._objectives, Fraction(0))) + cost
+        counted = Cost(dict.fromkeys(self.objectives, Fraction(0))) + cost
         return self._optima.optimum(counted, self._cap, deadline=self._deadline)
 
     def value_of(self, policy: PolicyTable, cost: Cost, scale: float = 0.0) -> Proof:
-        steady_aoe = max(objective.steady_aoe for objective in self._objectives)
+        steady_aoe = max(objective.steady_aoe for objective in self.objectives)
         top = 1
-        if any(objective.needs_aoe for objective in self._objectives):
+        if any(objective.needs_aoe for objective in self.objectives):
             top = self._cap or max(policy.last_aoe, least_top(self._kernel.scenario), steady_aoe)
         return self._values.value_of(policy, cost, top, self._cap is None, scale)
 
     def _averages(self, proof: Proof) -> dict[str, float]:
         usage = proof.usage()
-        return {objective.reward: usage.average(objective) for objective in self._objectives}
+        return {objective.reward: usage.average(objective) for objective in self.objectives}
 
     def _policy_averages(self, policy: PolicyTable) -> dict[str, float]:
-        return self._averages(self.value_of(policy, self._objectives[0].cost))
+        return self._averages(self.value_of(policy, self.objectives[0].cost))
 
     def best(self, cost: Cost) -> Column:
         proof = self._optimum(cost)
@@ -142,7 +142,7 @@ def prove_by_pricing(
     """Raises `Degenerate` where the renewal solver's structure does not hold."""
     objectives = [objective, *(budget.objective for budget in budgets)]
     pricing = RenewalPricing(kernel, objectives, tolerance, deadline)
-    if any(_is_out_of_reach(budget, kernel) for budget in budgets):
+    if any(is_out_of_reach(budget, kernel) for budget in budgets):
         proof = conflict(pricing, objective, budgets, lp_solver)
     else:
         proof = prove_with_budgets(pricing, objective, budgets, tolerance, lp_solver)
@@ -152,7 +152,7 @@ def prove_by_pricing(
     return replace(proof, top=played.top, occupation=played.occupation, summary=played.summary)
 
 
-def _is_out_of_reach(budget: Budget, kernel: Kernel) -> bool:
+def is_out_of_reach(budget: Budget, kernel: Kernel) -> bool:
     """Never delivering keeps a mean at delivery on paper, but is not what anyone asks for."""
     if budget.objective.per is None:
         return False

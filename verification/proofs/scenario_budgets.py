@@ -7,11 +7,14 @@ from contextlib import suppress
 from dataclasses import replace
 
 from aoecheck.models.budgets import Budget
-from aoecheck.models.objectives import ATTEMPTS, Objective
+from aoecheck.models.objectives import AOE, ATTEMPTS, Objective
 from aoecheck.models.repeater.flat import flatten
 from aoecheck.models.repeater.kernel import Kernel
 from aoecheck.models.repeater.size import estimate
 from aoecheck.solvers.renewal.transient import Degenerate
+from aoecheck.verification.proofs.far_tail_pricing import prove_on_far_tail
+from aoecheck.verification.proofs.far_tail_proof import MOST_POSITIONS
+from aoecheck.verification.proofs.far_tail_proof import SOLVER as FAR_TAIL
 from aoecheck.verification.proofs.flat_budgets import prove_on_flat
 from aoecheck.verification.proofs.proof import Proof
 from aoecheck.verification.proofs.prover import Preferences
@@ -67,11 +70,33 @@ def prove_scenario_budgets(
             proof = on_flat(2 * proof.top)
     if can_renew and (proof is None or (not is_final(proof) and time.monotonic() < deadline)):
         with suppress(Degenerate):
-            priced = prove_by_pricing(kernel, objective, budgets, tolerance, lp_solver, deadline)
+            priced = _by_prices(kernel, objective, budgets, tolerance, lp_solver, deadline)
             if proof is None or priced.upper - priced.lower < proof.upper - proof.lower:
                 proof = priced
     proof = proof or on_flat(top)
     return proof if is_final(proof) else _left_open(proof)
+
+
+def _by_prices(
+    kernel: Kernel,
+    objective: Objective,
+    budgets: Sequence[Budget],
+    tolerance: float,
+    lp_solver: str | None,
+    deadline: float,
+) -> Proof:
+    has_far_thresholds = (
+        objective == AOE
+        and kernel.scenario.max_age is None
+        and kernel.sky.mixing_slots > _MOST_FLAT_SLOTS
+        and kernel.positions <= MOST_POSITIONS
+        and not any(budget.objective.needs_aoe for budget in budgets)
+    )
+    if has_far_thresholds:
+        with suppress(Degenerate):
+            if proof := prove_on_far_tail(kernel, budgets, tolerance, lp_solver, deadline):
+                return proof
+    return prove_by_pricing(kernel, objective, budgets, tolerance, lp_solver, deadline)
 
 
 def _endless(
@@ -112,5 +137,7 @@ def _left_open(proof: Proof) -> Proof:
         f"The solver stopped its AoE counter at {proof.top}. Under these budgets the best policy "
         "may still change above that, which the bounds allow for."
     )
+    if proof.solver == FAR_TAIL:
+        remark = "Closer knots would have passed `timeout`, or not fitted. Try a wider `tolerance`."
     value = proof.upper if proof.upper < math.inf else proof.value
     return replace(proof, value=value, remarks=(remark,))

@@ -42,7 +42,8 @@ class ScenarioEncoder:
         self._proof = proof
         self._witnesses = list(witnesses_in(proof))
         top = max(map(_top_of, self._witnesses), default=1)
-        self._is_small = kernel.positions * top <= _MOST_LISTED_STATES
+        has_pieces = any(getattr(witness, "pieces", None) for witness in self._witnesses)
+        self._is_small = kernel.positions * top <= _MOST_LISTED_STATES and not has_pieces
 
     @property
     def version(self) -> int:
@@ -73,7 +74,7 @@ class ScenarioEncoder:
             is_swept = isinstance(witness, ShortWitness) and not self._is_small
             stored = 1 if is_swept else _top_of(witness)
             seconds += extent.stored_seconds(stored)
-            seconds += (_top_of(witness) - stored) * extent.layer_seconds(FLOATS)
+            seconds += (_layers_of(witness) - stored) * extent.layer_seconds(FLOATS)
         return seconds
 
     def witness(self, witness: AnyWitness, is_upper: bool) -> object:
@@ -98,11 +99,15 @@ class ScenarioEncoder:
             # The gain holds both as a float and as printed, and a claim may rest on either.
             readings = (Fraction(witness.gain), Fraction(repr(float(witness.gain))))
             resets = np.column_stack([kernel.reset_aoe, kernel.reset_memory])
-            record["sweep"] = {
+            record["sweep"] = sweep = {
                 "gain": written(min(readings) if is_upper else max(readings)),
                 "resets": packed_wholes(resets[below]),
                 "bias": packed(witness.resets[below]),
             }
+            if witness.pieces is not None:
+                since, start, end = witness.pieces
+                lines = {"since": packed_wholes(since), "start": packed(start), "end": packed(end)}
+                record["sweep"] = {**sweep, "pieces": lines}
         return record
 
     def policy(self, policy: PolicyTable) -> object:
@@ -142,6 +147,13 @@ def _top_of(witness: AnyWitness) -> int:
     if isinstance(witness, ShortWitness):
         return witness.top
     return witness.first_aoe + len(witness.bias) - 1
+
+
+def _layers_of(witness: AnyWitness) -> int:
+    """How many the checker goes through."""
+    if isinstance(witness, ShortWitness) and witness.pieces is not None:
+        return int(witness.pieces.since[0]) + 2 * len(witness.pieces.since)
+    return _top_of(witness)
 
 
 def _stored_runs(policy: PolicyTable) -> _StoredRuns:

@@ -34,6 +34,7 @@ from aoecheck.verification.proofs.scenario_encoder import ScenarioEncoder
 # The flat MDP is a second try after the renewal solver only while it is this small.
 _RETRY_TRANSITIONS = 5_000_000
 _FLOAT_LIMIT = 1e-14
+_FAR_AOE = 200_000  # Beyond it, a sweep over every AoE takes too long.
 _RESTING = 1e-9
 _WRITTEN_PER_SECOND = 500_000  # transitions, with their end components and structure
 _MOST_STIFF_TRANSITIONS = 5_000_000
@@ -155,6 +156,11 @@ class ScenarioProver(RepeaterProver):
     def _value_up_to(
         self, top: int, policy: PolicyTable, objective: Objective, has_tail: bool
     ) -> Proof:
+        if self.scenario.max_age is None and top > _FAR_AOE:
+            from aoecheck.verification.proofs.far_tail_proof import far_value
+
+            with suppress(Degenerate):
+                return far_value(policy, objective, self.tolerance)
         with suppress(Degenerate):
             proof = self._renewal.value_of(policy, objective.cost, top, has_tail)
             is_last_resort = not estimate(self.scenario).fits_flat(top)

@@ -1,0 +1,115 @@
+"""Budgets on slow skies, and witnesses that run in straight lines."""
+
+import base64
+import json
+from fractions import Fraction
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import aoecheck
+from aoecheck.models.objectives import AOE, ATTEMPTS
+from aoecheck.models.repeater.kernel import build_kernel
+from aoecheck.verification.proofs.far_tail_proof import FarTailProver
+from aoecheck.verification.proofs.renewal_proof import RenewalProver
+from helpers import DATA, SMALL, encloses, inner_chances, write
+
+SLOW = [[0.99998, 0.00002], [0.0002, 0.9998]]
+ORBIT = SMALL.replace(max_age=None, p_link=0.1, visibility=[SLOW, SLOW], coherence_time=10)
+
+
+@settings(max_examples=4)
+@given(inner_chances, st.sampled_from([10, 40, 150]), st.sampled_from(["slotted", "instant"]))
+def test_the_bounds_contain_those_of_a_sweep_over_every_aoe(p_link, price, swaps):
+    sky = [[0.95, 0.05], [0.1, 0.9]]
+    scenario = SMALL.replace(max_age=None, p_link=p_link, visibility=[sky, sky], swaps=swaps)
+    kernel = build_kernel(scenario)
+    cost = AOE.cost + ATTEMPTS.cost * Fraction(price)
+    exact = RenewalProver(kernel, 1e-7)
+    optimum = exact.optimum(cost, None)
+    far = FarTailProver(kernel, 0.02)
+    assert optimum.lower * 0.98 < far.floor(cost).gain <= optimum.upper
+    policy = far.best_policy(cost)
+    for each in (AOE.cost, ATTEMPTS.cost):
+        true = exact.value_of(policy, each, max(policy.last_aoe, 6), True)
+        found = far.value_of(policy, each)
+        assert encloses(found, true.value, 1e-7) and found.upper < 1.1 * found.lower
+
+
+@pytest.mark.parametrize(
+    ("budget", "limit", "metric"),
+    [("max_attempts", 0.03, "attempts"), ("min_fidelity", 0.8, "mean_fidelity")],
+)
+def test_a_budget_closes_on_an_orbit(budget, limit, metric):
+    files = {"certificate": "c.json", "policy_out": "p.csv"}
+    result = aoecheck.solve(ORBIT, tolerance=1e-5, **files, **{budget: limit})
+    assert result.verdict == aoecheck.check("c.json").verdict == "verified"
+    assert result.solver == "far-tail" and result.lower > aoecheck.solve(ORBIT).upper
+    assert getattr(result.metrics, metric) == pytest.approx(limit, rel=0.03)
+    again = aoecheck.evaluate(ORBIT, "p.csv", tolerance=1e-5, certificate="p.json")
+    assert again.verdict == aoecheck.check("p.json").verdict == "verified"
+    assert again.upper >= result.lower and again.lower <= result.upper
+
+
+def test_a_budget_that_an_orbit_cannot_meet():
+    result = aoecheck.solve(ORBIT, min_rate=0.01, certificate="c.json")
+    assert result.feasible is False and aoecheck.check("c.json").claim == "infeasible"
+    best = aoecheck.solve(ORBIT, objective="rate").value
+    assert result.budgets["min_rate"].nearest == pytest.approx(best, rel=1e-6)
+    assert aoecheck.solve(ORBIT, min_fidelity=0.9).feasible is False
+
+
+def changed(record, change):
+    kind = {"float64": "<f8", "uint8": "<u1", "uint16": "<u2", "uint32": "<u4"}[record["type"]]
+    values = np.frombuffer(base64.b64decode(record["base64"][0]), kind).reshape(record["shape"])
+    values = values.copy()
+    change(values)
+    record["base64"] = [base64.b64encode(values.tobytes()).decode()]
+
+
+def raise_a_start(witnesses):
+    pieces = witnesses["bound"]["sweep"]["pieces"]
+    changed(pieces["start"], lambda start: np.add.at(start, (-2, 0), 1e7))
+
+
+def raise_an_end(witnesses):
+    pieces = witnesses["bound"]["sweep"]["pieces"]
+    changed(pieces["end"], lambda end: np.add.at(end, (3, 0), 1.0))
+
+
+def raise_the_last_end(witnesses):
+    pieces = witnesses["bound"]["sweep"]["pieces"]
+    changed(pieces["end"], lambda end: np.add.at(end, (-1, 0), 1.0))
+
+
+def hide_a_threshold(witnesses):
+    policy = witnesses["policies"][0]["policy"]
+    changed(policy["since"], lambda since: np.subtract.at(since, since.argmax(), 1))
+
+
+def drop_the_lifts(witnesses):
+    """The line then holds at its start, but not at its far end."""
+    sweep = witnesses["policies"][0]["costs"]["objective"]["sweep"]
+    changed(sweep["pieces"]["end"], lambda end: np.add.at(end, (-1, slice(None)), 1e9))
+
+
+@pytest.mark.parametrize(
+    ("forge", "named"),
+    [
+        (raise_a_start, "straight piece that reaches"),
+        (raise_an_end, "ends above"),
+        (raise_the_last_end, "ends above"),
+        (hide_a_threshold, "changes within"),
+        (drop_the_lifts, "straight piece that reaches"),
+    ],
+)
+def test_forged_pieces_are_refuted(forge, named):
+    stored = DATA / "released" / "v2" / "far_tail.json"
+    assert aoecheck.check(stored).verdict == "verified"
+    certificate = json.loads(Path(stored).read_text())
+    forge(certificate["witnesses"])
+    found = aoecheck.check(write("forged.json", json.dumps(certificate)))
+    assert found.verdict == "refuted" and named in found.problems[0]
