@@ -93,6 +93,7 @@ def test_a_foreign_key_is_refused_at_every_level(path):
         {"claim": "policy", "budgets": {"min_rate": 1}},
         {"budgets": {"min_rate": 1.5}},
         {"budgets": {"max_violation": [8, 0]}},
+        {"claim": "infeasible", "objective": "delivery-time"},
         {"tolerance": 1},
         {"tolerance": -1e-6},
         {"lower": 10**301},
@@ -134,6 +135,12 @@ def test_a_model_certificate_shows_only_what_was_checked(cli):
     assert cli("check", "c.json", status=2).stderr.strip().isprintable()
     record["model"] |= {"path": "x" * 5000}
     assert "not at hand" in cli("check", write("c.json", json.dumps(record)), status=2).stderr
+
+
+def test_overall_bounds_wider_than_those_of_the_starts_are_inconclusive():
+    record = json.loads((FORGED / "foreign_key.json").read_text()) | {"lower": 1}
+    del record["objective"]
+    assert checked(record, model=FORGED / "two.prism").verdict == "inconclusive"
 
 
 def test_a_schedule_is_never_read_from_another_file():

@@ -16,6 +16,7 @@ from helpers import SMALL, as_arrays, brute_force
 
 TINY = SMALL.replace(cutoff=1, max_age=4)
 WERNER = TINY.replace(noise="werner", coherence_time=30, swaps="instant")
+LOOP = Scenario(0.8, 0.9, 1, schedule=[[3, 1, 0.5, "A"], [2, 0.5, 1, "B"], [4, 0, 0, None]])
 MDP = [
     [(3, [0, 0.5, 0.5]), (2, [1, 0, 0])],
     [(1, [0, 1, 0]), (0, [0.1, 0.9, 0])],
@@ -145,6 +146,7 @@ CLAIMS = {
     "conflict": (aoecheck.solve, [TINY], {"min_rate": 0.9}),
     "infinite": (aoecheck.solve, [TINY.replace(max_age=None, p_swap=0)], {}),
     "key": (aoecheck.solve, [WERNER], {"objective": "key-rate"}),
+    "schedule": (aoecheck.solve, [LOOP], {}),
 }
 
 

@@ -13,6 +13,7 @@ from aoecheck.cli import app
 from helpers import DATA
 
 V1 = DATA / "released" / "v1"
+V2 = DATA / "released" / "v2"
 
 
 def public_surface():
@@ -40,6 +41,11 @@ def test_nothing_public_is_gone():
 @pytest.mark.parametrize("name", ["optimum", "uncapped", "budget", "model"])
 def test_certificates(name):
     assert aoecheck.check(V1 / f"{name}.json").verdict == "verified"
+
+
+@pytest.mark.parametrize("name", ["short-uncapped", "short-budget", "key-rate"])
+def test_certificates_of_version_2(name):
+    assert aoecheck.check(V2 / f"{name}.json").verdict == "verified"
 
 
 @pytest.mark.parametrize(("name", "changes"), [("budget", {}), ("uncapped", {"max_age": None})])

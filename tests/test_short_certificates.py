@@ -18,7 +18,7 @@ from aoecheck import InputError
 from aoecheck.verification.checker import arithmetic, descent, scenario_subject
 from aoecheck.verification.checker.fields import Field
 from aoecheck.verification.checker.stored_arrays import rationals
-from aoecheck.verification.proofs import array_text, scenario_encoder
+from aoecheck.verification.proofs import array_text, scenario_budgets, scenario_encoder
 from helpers import SMALL, inner_chances
 
 CAPPED = SMALL.replace(cutoff=3, max_age=20)
@@ -111,6 +111,23 @@ def test_the_slope_is_checked():
     record = honest(aoecheck.solve, FREE)
     moved(*BELOW, "slope", place=3, by=1e-6)(record)
     assert "slope" in checked(record).problems[0]
+
+
+@pytest.mark.parametrize("scenario", [CAPPED, FREE], ids=["capped", "uncapped"])
+@pytest.mark.parametrize(("budget", "limit"), [("max_attempts", 0.6), ("min_fidelity", 0.79)])
+def test_priced_costs_and_mixtures(monkeypatch, scenario, budget, limit):
+    monkeypatch.setattr(scenario_budgets, "_MOST_FLAT_TRANSITIONS", 0)
+    record = honest(aoecheck.solve, scenario.replace(coherence_time=10), **{budget: limit})
+    assert "sweep" in at(record, *BELOW) and "sweep" in at(record, *POLICY, "costs", budget)
+    for factor in (0.9999, 1.0001):
+        assert checked(record | {"budgets": {budget: limit * factor}}).verdict == "refuted"
+
+    policies = record["witnesses"]["policies"]
+    policies[0]["weight"] = str(Fraction(str(policies[0]["weight"])) / 2)
+    policies.append(copy.deepcopy(policies[0]))
+    assert checked(record).verdict == "verified"
+    policies[-1]["costs"][budget]["sweep"]["gain"] = 1e-3
+    assert budget in checked(record).problems[0]
 
 
 def test_the_arithmetic_is_named_and_can_be_chosen(cli):

@@ -9,7 +9,7 @@ from aoecheck.verification.checker.claims import Subject, check_claim
 from aoecheck.verification.checker.fields import Field
 from aoecheck.verification.checker.reading import Certificate, read_certificate
 from aoecheck.verification.checker.scenario_subject import ScenarioSubject
-from aoecheck.verification.checker.verdicts import Finding, Refuted, Verdict, is_closed
+from aoecheck.verification.checker.verdicts import Finding, Range, Refuted, Verdict, is_closed
 from aoecheck.verification.checker.work import Effort
 
 if TYPE_CHECKING:
@@ -44,7 +44,7 @@ def check_certificate(
         verdict = "refuted"
         problem = str(failure)
     else:
-        if not all(is_closed(*claimed, certificate.tolerance) for claimed in subject.ranges()):
+        if not _are_closed(subject.ranges(), certificate):
             verdict = "inconclusive"
             problem = _TOO_WIDE.format(certificate.tolerance)
     budgets = json.loads(json.dumps(certificate.head["budgets"].value, default=_as_written))
@@ -58,6 +58,13 @@ def check_certificate(
         problem=problem,
         caveats=tuple(caveats),
     )
+
+
+def _are_closed(ranges: list[Range], certificate: Certificate) -> bool:
+    """Each start's bounds, and the overall ones unless they only span those."""
+    hull = Range(min(each.lower for each in ranges), max(each.upper for each in ranges))
+    claimed = ranges if hull == certificate.bounds else [*ranges, certificate.bounds]
+    return all(is_closed(*each, certificate.tolerance) for each in claimed)
 
 
 def _subject(certificate: Certificate, find_model: "ModelFinder | None", effort: Effort) -> Subject:

@@ -126,6 +126,8 @@ def _require_fitting_parts(certificate: Certificate) -> None:
             raise InputError("a claim about a policy needs exactly one policy")
         if certificate.budgets or certificate.prices:
             raise InputError("a claim about a policy has no budgets and no prices")
+    if certificate.claim == "infeasible" and not certificate.budgets:
+        raise InputError("a claim that budgets cannot be kept needs budgets")
     if OBJECTIVE in certificate.budgets:
         raise InputError(f"'{OBJECTIVE}' is not a budget")
     for entry in policies:
