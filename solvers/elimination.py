@@ -42,7 +42,9 @@ def solve_exactly(
         if (current := priority(pivot := promised[2])) > promised:
             heapq.heappush(queue, current)
             continue
-        diagonal = rows[pivot].pop(pivot)
+        diagonal = rows[pivot].pop(pivot, 0)
+        if not diagonal:
+            raise SolverError("a linear system has no single solution.")
         solved = rows[pivot] = {column: v / diagonal for column, v in rows[pivot].items()}
         values[pivot] /= diagonal
         room -= len(solved) * (_BYTES_PER_ENTRY + diagonal.denominator.bit_length() // 2)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from aoecheck.models.mdp.components import Components
-from aoecheck.models.mdp.graph import TRANSIENT, recurrent_classes, routes
+from aoecheck.models.mdp.graph import TRANSIENT, leading_to, recurrent_classes, routes
 from aoecheck.models.mdp.sparse import Mdp
 from aoecheck.solvers.markov import System, class_references
 from aoecheck.support.errors import SolverError
@@ -49,13 +49,18 @@ def least_total(
 ) -> tuple[Array, Array]:
     """By state: the least expected cost until the last state, and a row that achieves it."""
     unknown = np.arange(mdp.states) < mdp.states - 1
+    last = np.array([mdp.states - 1])
     if rows is None:
-        rows = np.append(routes(mdp, np.array([mdp.states - 1]))[:-1], mdp.rows - 1)
+        rows = np.append(routes(mdp, last)[:-1], mdp.rows - 1)
     seen: set[int] = set()
     while True:
         values = System(mdp.with_rows(rows), unknown, deadline=deadline).solve(cost[rows])
         better = _improved(mdp, cost, values, rows, deadline)
         if _is_repeat(rows, seen) or np.array_equal(better, rows):
+            return values, rows
+        # Values that rounding has swamped can favour a policy that never gets there. Its
+        # equations have no solution, so exact arithmetic could not go on from it.
+        if not leading_to(mdp.with_rows(better), last).all():
             return values, rows
         rows = better
 

@@ -119,6 +119,7 @@ class Renewal:
 
     def _iterate(self, accuracy: float, improve: bool, improve_top: bool) -> None:
         """It ends on a sweep, so that `swept` belongs to the gain, the top layer and the resets."""
+        self.layer.require_deliveries()
         previous = math.inf
         for round_number in range(1, _MOST_ROUNDS + 1):
             self._refine_top(accuracy)

@@ -25,11 +25,11 @@ def find_strips(tables: Tables) -> Array:
         is_alone = tables.allowed.sum(axis=0).max(axis=1) > WIDEST
     is_alone[tables.reset_memory] = True
     edges = np.zeros(memories + 1, dtype=np.intp)
-    return edges[: _fill_edges(tables, is_alone, edges) + 1].copy()
+    return edges[: _fill_edges(tables, is_alone, SHORTEST, edges) + 1].copy()
 
 
 @compiled
-def _fill_edges(tables: Tables, is_alone: Array, edges: Array) -> int:
+def _fill_edges(tables: Tables, is_alone: Array, shortest: int, edges: Array) -> int:
     memories = len(is_alone)
     strips = 0
     while edges[strips] < memories:
@@ -39,7 +39,7 @@ def _fill_edges(tables: Tables, is_alone: Array, edges: Array) -> int:
         while end < limit and not is_alone[end] and _continues(tables, first, end):
             end += 1
         strips += 1
-        edges[strips] = end if end - first >= SHORTEST else first + 1
+        edges[strips] = end if end - first >= shortest else first + 1
     return strips
 
 

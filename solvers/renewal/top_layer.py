@@ -16,6 +16,8 @@ from aoecheck.support.progress import progress
 from aoecheck.support.rationals import Array, Matrix
 
 _MOST_ROUNDS = 100
+_MOST_REFINEMENTS = 40
+_FLOOR = 1000  # units of rounding: a residual this small may stop falling
 _DISCOUNT = 0.9
 _WORTH_A_SWITCH = 16  # units of rounding
 # With two links the core is a few long strands, whose factors stay sparse.
@@ -73,10 +75,13 @@ class TopLayer:
             return np.zeros_like(delivers)
         return ~delivers & (self._staying @ able.astype(float) == 0)
 
-    @cached_property
-    def _system(self) -> Transient:
+    def require_deliveries(self) -> None:
         if self.stuck.any():
             raise Degenerate("the policy can stop delivering for good")
+
+    @cached_property
+    def _system(self) -> Transient:
+        self.require_deliveries()
         is_short = self.slot.kernel.scenario.links == 2
         most_factored = _MOST_FACTORED_OF_TWO_LINKS if is_short else _MOST_FACTORED
         return Transient(
@@ -112,9 +117,17 @@ class TopLayer:
     def wait(self, precision: Precision = FLOAT) -> Array:
         """By position: the expected slots to the next delivery."""
         slots = precision.widened(self.rough_wait)
-        for _ in range(1 if precision == FLOAT else 6):
-            later = self.sweeper.follow(waiting(self.sweeper, slots), self.options)
-            slots = slots + self.total(1 + later - slots)
+        previous = np.inf
+        for _ in range(1 if precision == FLOAT else _MOST_REFINEMENTS):
+            residual = 1 + self.sweeper.follow(waiting(self.sweeper, slots), self.options) - slots
+            size = largest(residual)
+            if size < previous / 2:
+                slots = slots + self.total(residual)
+                previous = size
+            elif size <= _FLOOR * precision.unit * largest(slots):
+                break
+            else:  # The factors are in floats, and too far off to lead anywhere.
+                raise too_rare()
         if slots.min() < 0.5:
             raise too_rare()
         return slots

@@ -30,7 +30,7 @@ _MOST_LOTTERIES = 32  # different ones, in one memory
 _BYTES_PER_LAYER = 400
 _BYTES_PER_VALUE = 8
 _WORKING_COPIES = 5  # of the worth of all choices, in the array engine
-_LEAST_ROUNDING = 2.0**-30  # Per slot of the wait: bounds further apart have another cause.
+_LEAST_ROUNDING = 2.0**-30  # Of the largest value. Bounds further apart have another cause.
 
 
 class RenewalProver:
@@ -70,19 +70,18 @@ class RenewalProver:
         with wide_context():
             if cap is None and cost.slope:
                 return self._with_tail(cost, Effort(self._tolerance, brief, deadline))
-            top = (cap or cost.steady_aoe) if cost.needs_aoe else 1
+            top = (cap or cost.steady_aoe or 1) if cost.needs_aoe else 1
             return self._up_to(top, cost)
 
     def _up_to(self, top: int, cost: Cost) -> Proof:
         self._require_room(top)
         charges = self._charges_for(cost)
         accuracy = self._optimiser.accuracy(self._tolerance, top, self._accuracy)
-        for precision in self._precisions(FLOAT, top):
+        for precision in (FLOAT, *self._finer(FLOAT, top)):
             solver = self._optimiser.at_top(charges, top, precision, accuracy)
-            proof = sandwich(
-                solver, self._idling(charges, top, precision) if solver.rests else solver
-            )
-            if proof.is_closed(self._tolerance) or solver.would_rest:
+            achieving = self._idling(charges, top, precision) if solver.rests else solver
+            proof = sandwich(solver, achieving)
+            if self._has_its_digits(proof) or solver.would_rest:
                 break
         return proof
 
@@ -95,7 +94,7 @@ class RenewalProver:
             proof = sandwich(found.relaxed, found.actual)
             if proof.is_closed(self._tolerance) or not found.has_met:
                 break
-            precision = next(iter(list(self._precisions(precision, proof.top))[1:]), None)
+            precision = next(self._finer(precision, proof.top), None)
         return proof
 
     def value_of(
@@ -117,21 +116,25 @@ class RenewalProver:
         is_idle = not runs.highest.any() and not runs.settled and not has_tail
         solver = None
         with wide_context():
-            for precision in self._precisions(FLOAT, top):
+            for precision in (FLOAT, *self._finer(FLOAT, top)):
                 if is_idle and charges.of_idling(top) is not None:
                     solver = self._idling(charges, top, precision)
                 else:
                     wait = layer.wait(precision) if has_tail else None
-                    solver = self._evaluated(
-                        Renewal(charges, top, layer, runs, precision, wait), solver, scale
-                    )
+                    fresh = Renewal(charges, top, layer, runs, precision, wait)
+                    solver = self._evaluated(fresh, solver, scale)
                 proof = policy_proof(solver)
                 width = proof.upper - proof.lower
-                if proof.is_closed(self._tolerance) or width <= self._tolerance * scale:
+                if self._has_its_digits(proof) or width <= self._tolerance * scale:
                     break
                 if not solver.rests and width > _LEAST_ROUNDING * solver.swept.size:
                     break
         return replace(proof, policy=policy)
+
+    def _has_its_digits(self, proof: Proof) -> bool:
+        """Narrow bounds around 0 count as closed, but prove nothing of a tiny rate."""
+        hides_value = proof.value != 0 and proof.lower <= 0 <= proof.upper
+        return proof.is_closed(self._tolerance) and not hides_value
 
     def _evaluated(self, solver: Renewal, earlier: Renewal | None, scale: float) -> Renewal:
         solver.scale = scale
@@ -165,9 +168,8 @@ class RenewalProver:
             return self._sweeper, runs
         return Sweeper(Slot.with_lotteries(self._kernel, options)), runs
 
-    def _precisions(self, lowest: Precision, top: int) -> Iterator[Precision]:
-        """`lowest`, then the finer ones that fit in time and memory."""
-        yield lowest
+    def _finer(self, lowest: Precision, top: int) -> Iterator[Precision]:
+        """The precisions above `lowest` that fit in time and memory."""
         one_layer = self._kernel.allowed.size * _BYTES_PER_VALUE * _WORKING_COPIES
         for precision in ladder(lowest)[1:]:
             has_time = top * self._kernel.positions <= precision.most_states
