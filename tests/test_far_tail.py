@@ -3,7 +3,6 @@
 import base64
 import json
 from fractions import Fraction
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -62,6 +61,18 @@ def test_a_budget_that_an_orbit_cannot_meet():
     assert aoecheck.solve(ORBIT, min_fidelity=0.9).feasible is False
 
 
+def test_released_pieces_still_check():
+    assert aoecheck.check(DATA / "released" / "v2" / "far_tail.json").verdict == "verified"
+
+
+@pytest.fixture(scope="module")
+def honest(tmp_path_factory):
+    path = tmp_path_factory.mktemp("pieces") / "c.json"
+    aoecheck.solve(ORBIT, max_attempts=0.05, tolerance=1e-3, certificate=path)
+    assert aoecheck.check(path).verdict == "verified"
+    return path.read_text()
+
+
 def changed(record, change):
     kind = {"float64": "<f8", "uint8": "<u1", "uint16": "<u2", "uint32": "<u4"}[record["type"]]
     values = np.frombuffer(base64.b64decode(record["base64"][0]), kind).reshape(record["shape"])
@@ -90,8 +101,7 @@ def hide_a_threshold(witnesses):
     changed(policy["since"], lambda since: np.subtract.at(since, since.argmax(), 1))
 
 
-def drop_the_lifts(witnesses):
-    """The line then holds at its start, but not at its far end."""
+def bend_the_last_piece(witnesses):
     sweep = witnesses["policies"][0]["costs"]["objective"]["sweep"]
     changed(sweep["pieces"]["end"], lambda end: np.add.at(end, (-1, slice(None)), 1e9))
 
@@ -103,13 +113,11 @@ def drop_the_lifts(witnesses):
         (raise_an_end, "ends above"),
         (raise_the_last_end, "ends above"),
         (hide_a_threshold, "changes within"),
-        (drop_the_lifts, "straight piece that reaches"),
+        (bend_the_last_piece, "straight piece that reaches"),
     ],
 )
-def test_forged_pieces_are_refuted(forge, named):
-    stored = DATA / "released" / "v2" / "far_tail.json"
-    assert aoecheck.check(stored).verdict == "verified"
-    certificate = json.loads(Path(stored).read_text())
+def test_forged_pieces_are_refuted(forge, named, honest):
+    certificate = json.loads(honest)
     forge(certificate["witnesses"])
     found = aoecheck.check(write("forged.json", json.dumps(certificate)))
     assert found.verdict == "refuted" and named in found.problems[0]
