@@ -1,5 +1,6 @@
 """The keys that choose a scenario's rules and noise."""
 
+import re
 from fractions import Fraction
 from pathlib import Path
 
@@ -75,3 +76,18 @@ def test_the_older_age_alone_understates_the_noise():
 def test_too_long_a_chain_is_refused_at_once():
     with pytest.raises(aoecheck.InputError, match="at most 8 links"):
         aoecheck.solve(SMALL.replace(p_link=0.5, visibility=[0.5] * 30))
+
+
+@pytest.mark.parametrize("objective", ["aoe", "rate", "delivery-time"])
+def test_the_cutoff_that_a_refusal_suggests_fits(objective):
+    def solve(cutoff):
+        scenario = SMALL.replace(cutoff=cutoff, swaps="instant")
+        return aoecheck.solve(scenario, objective=objective, max_memory=0.005)
+
+    with pytest.raises(aoecheck.InputError, match="Lower cutoff to") as refusal:
+        solve(100_000)
+    assert "fewer links" not in str(refusal.value) and "max_age" not in str(refusal.value)
+    cutoff = int(re.search(r"cutoff to (\d+)", str(refusal.value))[1])
+    assert solve(cutoff).verdict == "verified"
+    with pytest.raises(aoecheck.InputError, match="Too large"):
+        solve(cutoff + 1)

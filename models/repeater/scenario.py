@@ -140,7 +140,10 @@ class Scenario:
                 )
             for key in ("swap_age", "requests"):
                 if (word := getattr(self, key)) != _DEFAULTS[key]:
-                    raise InputError(f'{key}: "{word}" needs instant swaps. {remedy}.')
+                    raise InputError(
+                        f'{key}: "{word}" needs instant swaps. {remedy}, or use '
+                        f"`{key}={_DEFAULTS[key]}`."
+                    )
         if min(self.link_fidelity) < 1 and self.noise != "werner":
             raise InputError("link_fidelity: it needs Werner noise. Add `noise=werner`.")
         if min(self.link_fidelity) < Fraction(1, 4):

@@ -146,11 +146,11 @@ def _remedies(scenario: Scenario, bytes_for: Callable[[Size, int], int], layers:
     remedies = []
     cutoff = _greatest(lambda value: fits(cutoff=value), scenario.fresh_age, scenario.cutoff)
     if cutoff is not None:
-        remedies.append(f"lower cutoff to {cutoff:,}")
+        remedies.append(f"lower cutoff to {cutoff}")
     if scenario.max_age is not None and layers > 1:
         cap = _greatest(lambda value: fits(max_age=value), scenario.links + 1, scenario.max_age)
         if cap is not None:
-            remedies.append(f"lower max_age to {cap:,}")
+            remedies.append(f"lower max_age to {cap}")
         if fits(max_age=None):
             remedies.append("remove the cap with `max_age=None`")
     if scenario.links > 2:

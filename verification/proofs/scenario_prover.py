@@ -16,7 +16,7 @@ from aoecheck.models.repeater.baselines import Baseline
 from aoecheck.models.repeater.census import take_census
 from aoecheck.models.repeater.flat import Flat, flatten
 from aoecheck.models.repeater.policy_table import PolicyTable
-from aoecheck.models.repeater.reach import can_deliver, reachable
+from aoecheck.models.repeater.reach import can_deliver, reachable, why_hopeless
 from aoecheck.models.repeater.scaled_down import scaled_down
 from aoecheck.models.repeater.size import estimate, least_top
 from aoecheck.solvers.renewal.transient import Degenerate
@@ -25,6 +25,7 @@ from aoecheck.support.rationals import Array
 from aoecheck.verification.metrics import Metrics, measure
 from aoecheck.verification.proofs import flat_proof
 from aoecheck.verification.proofs.certificate import certificate_text
+from aoecheck.verification.proofs.delivery_time import DeliveryTimes
 from aoecheck.verification.proofs.general_proof import POLICY_ITERATION
 from aoecheck.verification.proofs.proof import Proof
 from aoecheck.verification.proofs.prover import RepeaterProver
@@ -47,6 +48,10 @@ class ScenarioProver(RepeaterProver):
     def _uncapped_top(self) -> int:
         return least_top(self.scenario.replace(max_age=None))
 
+    @cached_property
+    def _delivery_times(self) -> DeliveryTimes:
+        return DeliveryTimes(self)
+
     def flat(self, top: int) -> Flat:
         if self._flat is None or self._flat.top != top:
             self._flat = flatten(self.kernel, top)
@@ -57,16 +62,7 @@ class ScenarioProver(RepeaterProver):
         """Why deliveries end for good under every policy, if they can."""
         estimate(self.scenario).require_renewal()
         hopeless = np.flatnonzero(~can_deliver(self.kernel)[0])
-        if not len(hopeless):
-            return None
-        for key in ("p_link", "p_swap"):
-            if 0 in getattr(self.scenario, key):
-                return f"{key} is 0, so nothing is ever delivered"
-        pattern = "".join(map(str, self.kernel.sky.patterns[hopeless[0]]))
-        return (
-            f"once the visibility is {pattern}, the links are never again visible close enough "
-            f"together for a delivery with cutoff {self.scenario.cutoff}"
-        )
+        return why_hopeless(self.kernel, hopeless[0]) if len(hopeless) else None
 
     @cached_property
     def _renewal(self) -> RenewalProver:
@@ -75,8 +71,9 @@ class ScenarioProver(RepeaterProver):
     @property
     def _can_renew(self) -> bool:
         """Not where the gain can depend on the state."""
-        several_skies = self.kernel.sky.closed_class.max() > 0
-        return not (self.preferences.solver == POLICY_ITERATION or self.hopeless or several_skies)
+        if self.preferences.solver == POLICY_ITERATION or self.hopeless:
+            return False
+        return self.kernel.sky.closed_class.max() == 0
 
     @property
     def optimising_renewal(self) -> RenewalProver:
@@ -91,6 +88,8 @@ class ScenarioProver(RepeaterProver):
         return estimate(self.scenario).flat_transitions(proof.top) > _RETRY_TRANSITIONS
 
     def optimum(self, objective: Objective = AOE, budgets: Sequence[Budget] = ()) -> Proof:
+        if objective.is_total:
+            return self._delivery_times.optimum(budgets)
         if budgets:
             return self._under_budgets(objective, budgets)
         top = self.scenario.max_age if objective.needs_aoe else 1
@@ -125,6 +124,8 @@ class ScenarioProver(RepeaterProver):
 
     def exact_optimum(self, objective: Objective, seconds: float) -> Proof:
         """The witnesses stay the short ones of the usual proof."""
+        if objective.is_total:
+            return self._delivery_times.exact_optimum(seconds)
         if objective.is_irrational:
             raise InputError(f"`exact`: the {objective.label} is not a fraction. Leave it out.")
         proof = self.optimum(objective)
@@ -146,6 +147,8 @@ class ScenarioProver(RepeaterProver):
         return self.scenario.max_age is None and objective.slope > 0
 
     def value_of(self, policy: PolicyTable, objective: Objective = AOE) -> Proof:
+        if objective.is_total:
+            return self._delivery_times.value_of(policy)
         if not objective.needs_aoe:
             steady = policy.shortened()
             top = steady.last_aoe if steady.runs.layers > 1 else 1
@@ -195,6 +198,8 @@ class ScenarioProver(RepeaterProver):
         return resting > _RESTING
 
     def states(self, proof: Proof) -> int:
+        if proof.objective.is_total:
+            return self._delivery_times.states()
         return take_census(self.kernel, proof.top).states
 
     def certificate(self, proof: Proof, claim: str) -> Callable[[], str]:
@@ -221,14 +226,20 @@ class ScenarioProver(RepeaterProver):
         return None
 
     def problem(self, proof: Proof) -> Problem:
+        if proof.objective.is_total:
+            return self._delivery_times.problem(proof)
         from aoecheck.verification.proofs.flat_problems import scenario_problem
 
         return scenario_problem(self.flat(proof.top), proof)
 
     def on_mdp(self, proof: Proof) -> MdpPolicy:
+        if proof.objective.is_total:
+            return self._delivery_times.written_out.strategy(proof.policy)
         return self.flat(proof.top).strategy(proof.policy)
 
     def from_mdp(self, proof: Proof, policy: MdpPolicy) -> PolicyTable:
+        if proof.objective.is_total:
+            return self._delivery_times.written_out.policy(policy)
         return self.flat(proof.top).policy(policy)
 
     def scaled_down(self) -> "ScenarioProver | None":
