@@ -121,11 +121,11 @@ def test_a_long_memorys_policy_is_its_thresholds():
 
 
 @pytest.mark.parametrize("has_fonts", [True, False])
-def test_station_names_in_other_scripts_raise_no_warning(monkeypatch, has_fonts):
+def test_station_names_in_other_scripts_raise_no_warning(monkeypatch, caplog, has_fonts):
     if not has_fonts:
-        monkeypatch.setattr(lettering, "_other_families", list)
+        monkeypatch.setattr(lettering, "_other_fonts", dict)
     found = aoecheck.fit(passes=write("p.csv", PASSES.format("丽江", "$Ølen_1$")), slot_seconds=1)
     names = [tick.get_text().split("\n")[0] for tick in drawn(found.plot()).get_yticklabels()]
     chinese = names[found.stations.index("丽江")]
-    assert r"\$Ølen_1\$" in names
+    assert r"\$Ølen_1\$" in names and not caplog.records
     assert chinese.startswith("station") or (has_fonts and chinese == "丽江")

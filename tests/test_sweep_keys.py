@@ -196,3 +196,24 @@ def test_a_frontier_of_freshness_against_key():
     greedy = aoecheck.evaluate(scenario, "greedy", objective="key-rate").value
     assert found.baselines["greedy"]["use"] == pytest.approx(greedy)
     assert any("The cap of 12 matters" in warning for warning in found.warnings)
+
+
+def test_schedules_are_swept_and_a_changed_one_is_not_resumed():
+    write("a.csv", "slots,p_12,p_23\n6,1,1\n10,0,0\n")
+    write("b.csv", "slots,p_12,p_23\n6,1,0.5\n30,0,0\n")
+    base = SMALL.replace(schedule="a.csv", max_age=None)
+    grid = {"schedule": "a.csv,b.csv", "p_link[1]": [0.9]}
+    found = sweep(base, grid, "s.csv", plot="s.png")
+    solved = [aoecheck.solve(base.replace(schedule=f"{n}.csv", p_link=[0.9, 0.5])) for n in "ab"]
+    assert column(found, "optimal") == pytest.approx([each.value for each in solved])
+    assert column(found, "rate") == pytest.approx([each.metrics.deliveries for each in solved])
+    assert found.failed == 0 and sweep(base, grid, "s.csv").resumed == 2
+    write("b.csv", "slots,p_12,p_23\n6,1,0.5\n31,0,0\n")
+    with pytest.raises(aoecheck.InputError, match="other settings"):
+        sweep(base, grid, "s.csv")
+
+
+def test_a_varied_slot_length_only_relabels_and_says_so_once():
+    for scenario in (SMALL, WERNER):
+        warnings = sweep(scenario, {"slot_seconds": [1, 0.01]}, objective="rate").warnings
+        assert sum("only relabels" in warning for warning in warnings) == 1

@@ -48,7 +48,11 @@ def find_rules(prover: RepeaterProver, proof: Proof, usage: Usage) -> RuleList |
 
 
 def _candidates(reader: RuleReader, proof: Proof, usage: Usage) -> Iterator[list[Rule] | None]:
-    yield reader.ignoring_the_aoe(visits(proof.policy, usage))
+    """The simplest come first."""
+    steady = reader.ignoring_the_aoe(visits(proof.policy, usage))
+    if steady is not None:
+        yield [rule for rule in steady if rule.pairs <= 1]
+    yield steady
     if len(usage.by_aoe) > 1:
         for rare in _RARE:
             yield reader.heeding_the_aoe(visits(proof.policy, usage, rare))

@@ -100,7 +100,7 @@ def _range_words(ends: Between) -> str:
         return f"at least {ends.low}"
     if ends.low == -math.inf:
         return f"at most {ends.high}"
-    return f"{ends.low}" if ends.low == ends.high else f"from {ends.low} to {ends.high}"
+    return f"{ends.low}" if ends.low == ends.high else f"between {ends.low} and {ends.high}"
 
 
 def cutoff_words(cutoff: Cutoff) -> str:
@@ -110,7 +110,5 @@ def cutoff_words(cutoff: Cutoff) -> str:
         return "replaced at once"
     if cutoff.is_one_age:
         return f"kept up to age {cutoff.oldest_kept}, replaced from {cutoff.youngest_replaced}"
-    return (
-        f"kept up to age {cutoff.oldest_kept} at most, replaced from {cutoff.youngest_replaced} "
-        "at the earliest"
-    )
+    ages = f"{cutoff.youngest_replaced} to {cutoff.oldest_kept + 1}"
+    return f"replaced from an age of {ages}, depending on the state"

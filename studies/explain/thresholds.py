@@ -51,6 +51,10 @@ class Rule:
     action: int  # `Action.code`
     cases: tuple[Case, ...]
 
+    @property
+    def pairs(self) -> int:
+        return len(self.held) - self.held.count(NOT_HELD)
+
 
 class RuleReader:
     """Between rules and tables. A *situation* is a pattern with a `Rule.held`."""
@@ -143,9 +147,7 @@ class RuleReader:
                 rules.append(Rule(pattern, tuple(held[holding].tolist()), action, tuple(each)))
         if len(rules) > MOST_RULES or any(len(rule.cases) > MOST_CASES for rule in rules):
             return None
-        return sorted(
-            rules, key=lambda rule: (np.count_nonzero(rule.held), rule.pattern, rule.held)
-        )
+        return sorted(rules, key=lambda rule: (rule.pairs, rule.pattern, rule.held))
 
     def as_policy(self, rules: Sequence[Rule], first_aoe: int) -> PolicyTable:
         edges = [

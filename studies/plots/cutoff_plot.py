@@ -1,6 +1,7 @@
 """How long a policy keeps a pair that waits alone."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -71,8 +72,20 @@ def _kept_text(cutoff: Cutoff, scenario: Scenario) -> str:
     return f"up to {slots_text(cutoff.oldest_kept, scenario.slot_seconds)}"
 
 
+def _last_shown_aoe(cutoffs: Sequence[Cutoff]) -> int:
+    """A little past the last change, since the curves are level from there on."""
+    highest = max(aoe for cutoff in cutoffs for aoe, _ in cutoff.by_aoe)
+    changes = [
+        aoe
+        for cutoff in cutoffs
+        for (_, before), (aoe, age) in pairwise(cutoff.by_aoe)
+        if age != before
+    ]
+    return min(highest, round(1.3 * max(changes, default=highest)))
+
+
 def _curves(cutoffs: Sequence[Cutoff], scenario: Scenario, ax: Axes | None) -> Figure:
-    last = max(aoe for cutoff in cutoffs for aoe, _ in cutoff.by_aoe)
+    last = _last_shown_aoe(cutoffs)
     across = time_scale("AoE", [last], scenario.slot_seconds)
     up = time_scale("age from which it is replaced", [scenario.cutoff], scenario.slot_seconds)
     title = "When a pair that waits alone is replaced"

@@ -33,10 +33,10 @@ def lettering(name: str, stand_in: str) -> Lettering:
         name = name[: _LONGEST_NAME - 1] + "…"
     families = list(rcParams["font.family"])
     missing = _missing(set(name), font_manager.findfont(font_manager.FontProperties()))
-    for family in _other_families():
+    for family, font_file in _other_fonts().items():
         if not missing:
             break
-        still_missing = _missing(missing, _font_file(family))
+        still_missing = _missing(missing, font_file)
         if still_missing != missing:
             families.append(family)
             missing = still_missing
@@ -53,13 +53,14 @@ def _missing(letters: set[str], font_file: str) -> set[str]:
     return letters
 
 
-def _font_file(family: str) -> str:
-    return font_manager.findfont(font_manager.FontProperties(family=[family]))
-
-
 @cache
-def _other_families() -> list[str]:
-    """Sans-serif ones first, to match. Last Resort has a box for every letter, and nothing else."""
-    names = {font.name for font in font_manager.fontManager.ttflist if font.weight == 400}
-    usable = [name for name in names if "Last Resort" not in name and "LastResort" not in name]
-    return sorted(usable, key=lambda name: ("Sans" not in name, "Mono" in name, name))
+def _other_fonts() -> dict[str, str]:
+    """Each family's regular file, sans-serif first. Last Resort has only a box for each letter."""
+    files = {
+        font.name: font.fname
+        for font in font_manager.fontManager.ttflist
+        if (font.weight, font.style, font.stretch) == (400, "normal", "normal")
+        and "LastResort" not in font.name.replace(" ", "")
+    }
+    names = sorted(files, key=lambda name: ("Sans" not in name, "Mono" in name, name))
+    return {name: files[name] for name in names}

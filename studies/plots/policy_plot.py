@@ -44,7 +44,7 @@ def _cells_figure(policy: PolicyTable) -> Figure:
     kernel = policy.kernel
     rows = _rows(policy)
     patterns = kernel.shape[1]
-    figure = new_figure(1.75 * max(patterns, 3) + 0.6, 1.7 * len(rows) + 1.3)
+    figure = new_figure(1.75 * max(patterns, 2) + 0.6, 1.7 * len(rows) + 1.3)
     grid = figure.subplots(len(rows), patterns, squeeze=False, sharex=True, sharey=True)
     shown: set[int] = set()
     for panels, (label, aoe, reached) in zip(grid, rows, strict=True):
@@ -68,7 +68,7 @@ def _cells_figure(policy: PolicyTable) -> Figure:
     figure.legend(
         handles=handles,
         loc="outside lower center",
-        ncols=len(handles) if len(handles) <= 6 and patterns > 3 else 3,
+        ncols=len(handles) if len(handles) <= 6 and patterns > 3 else min(max(patterns, 2), 3),
         frameon=False,
         fontsize=SMALL_PRINT,
         title=key,
@@ -126,5 +126,4 @@ def _draw_cells(
     ages = [age for age in range(0, cutoff + 1, step) if age >= empty + step]
     for axis in (axes.xaxis, axes.yaxis):
         axis.set_ticks([empty, *ages], ["–", *map(str, ages)], fontsize=9)
-    axes.set_aspect("equal")
     return set(cells.ravel().tolist())
