@@ -9,6 +9,7 @@ from pathlib import Path
 from certificates import certificates
 from delivery_times import delivery_times
 from fitting import fitting
+from long_memories import long_memories
 from simulation_speed import simulation_speed
 
 HERE = Path(__file__).resolve().parent
@@ -90,9 +91,9 @@ def peers():
     storm = large["storm"]["seconds"] if large.get("storm") else PEER_SECONDS
     ratio = storm / whole["seconds"]
     target(
-        "856,436 states, whole process: 20 times Storm, under 500 MB",
+        "856,436 states, whole process: 50 times Storm, under 500 MB",
         f"{ratio:.0f} times; {cell(whole)}",
-        ratio >= 20 and whole["megabytes"] < 500,
+        ratio >= 50 and whole["megabytes"] < 500,
     )
     ratio = storm / large["ours"]["seconds"]
     target("the same in process: aim for 100 times", f"{ratio:.0f} times", ratio >= 100)
@@ -194,6 +195,7 @@ def public():
 if __name__ == "__main__":
     listed = (
         peers,
+        long_memories,
         stiffness,
         chains,
         commands,

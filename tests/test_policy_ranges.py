@@ -104,6 +104,12 @@ def test_a_policy_names_a_state_that_it_does_not_know():
         aoecheck.solve(SMALL).policy(aoecheck.State((True, True), ((1, 2, 9),), 5))
 
 
+def test_a_policy_does_not_carry_over_to_other_rules():
+    policy = aoecheck.solve(SMALL.replace(swaps="instant")).policy
+    with pytest.raises(aoecheck.InputError, match="the policy is for `swaps=instant`"):
+        aoecheck.evaluate(SMALL, policy)
+
+
 def test_a_released_table_of_ranges_opens():
     scenario = SMALL.replace(cutoff=3, p_link=0.2, max_age=20)
     result = aoecheck.evaluate(scenario, V2 / "policy-ranges.csv")

@@ -81,6 +81,10 @@ def transfer(policy: PolicyTable, kernel: Kernel) -> tuple[PolicyTable, list[str
         return PolicyTable(kernel, policy.runs, policy.first_aoe, policy.lotteries), []
     if policy.kernel.scenario.links != links:
         raise InputError(f"the policy is not for a chain of {links} links. Solve this scenario.")
+    for key in ("swaps", "requests"):  # With another value, the same name is another action.
+        own = getattr(policy.kernel.scenario, key)
+        if own != getattr(kernel.scenario, key):
+            raise InputError(f"the policy is for `{key}={own}`. Set that, or solve this scenario.")
     rows = [(line, list(map(str, row))) for line, row in enumerate(policy.table(), 2)]
     return _from_table("the policy", Table(policy.columns(), rows), kernel)
 

@@ -64,7 +64,8 @@ def _until_broken(
     # Unlike multiprocessing, loky does not run the user's script again in each worker.
     from loky import ProcessPoolExecutor
 
-    pool = ProcessPoolExecutor(count, initializer=_start_worker, env={"OPENBLAS_NUM_THREADS": "1"})
+    one_thread = {"OPENBLAS_NUM_THREADS": "1", "NUMBA_NUM_THREADS": "1"}
+    pool = ProcessPoolExecutor(count, initializer=_start_worker, env=one_thread)
     running: dict[int, Any] = {}
     try:
         while True:
