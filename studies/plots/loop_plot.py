@@ -1,13 +1,20 @@
 """The pictures of a result on a schedule."""
 
-from typing import Protocol
+import math
+from typing import TYPE_CHECKING, Protocol
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
-from aoecheck.studies.plots.figures import COLOURS, new_axes, new_figure, with_legend
+from aoecheck.studies.plots.figures import COLOURS, as_label, new_axes, new_figure, with_legend
 from aoecheck.studies.plots.scales import Scale, time_scale
 from aoecheck.verification.course import Course
+
+if TYPE_CHECKING:
+    from aoecheck.studies.explain.pass_explanation import PassExplanation
+
+_DASHES = ("-", "--", ":")
 
 
 class OnSchedule(Protocol):
@@ -55,6 +62,35 @@ def yield_picture(result: OnSchedule, ax: Axes | None) -> Figure:
     across.dress(axes.xaxis)
     axes.set_xlim(0, course.slots * across.factor)
     axes.set_ylim(bottom=0)
+    return with_legend(axes, ax)
+
+
+def phases_picture(result: "PassExplanation", ax: Axes | None) -> Figure:
+    """For how long the policy keeps each link's pair, through the best pass at a high AoE."""
+    scenario = result.policy.kernel.scenario
+    phases = [phase for phase in result.phases if phase.aoe is None]
+    first = phases[0].first_slot
+    edges = [phase.first_slot - first for phase in phases]
+    edges.append(edges[-1] + phases[-1].slots)
+    title = as_label(f"{result.policy_name}, in the pass from slot {first:,}")
+    up = "Oldest age at which a lone pair\nis kept (slots)"
+    axes = new_axes("", up, title[0].upper() + title[1:], None if ax else new_figure(7.5, 3.4), ax)
+    across = time_scale("Time in the pass", edges, scenario.slot_seconds)
+    names = sorted({name for phase in phases for name in phase.visible})
+    for number, name in enumerate(names):
+        ages = [phase.kept.get(name, math.nan) for phase in phases]
+        axes.stairs(
+            [scenario.fresh_age - 1 if age is None else age for age in ages],
+            across.convert(edges),
+            baseline=None,
+            color=COLOURS[number % len(COLOURS)],
+            linestyle=_DASHES[number % len(_DASHES)],
+            linewidth=2,
+            label=f"link {name}, while it is visible",
+        )
+    axes.yaxis.set_major_locator(MaxNLocator(integer=True))
+    axes.set_ylim(scenario.fresh_age - 1.2, 1.05 * scenario.cutoff + 0.2)
+    across.dress(axes.xaxis)
     return with_legend(axes, ax)
 
 

@@ -26,19 +26,27 @@ def explain(
             help="Plot the distribution of the AoE, or for other objectives of the delivery time.",
         ),
     ] = None,
+    loop_plot: Annotated[
+        Path | None, Option(metavar="FILE", help="On a schedule, plot the expected AoE over time.")
+    ] = None,
+    passes_plot: Annotated[
+        Path | None, Option(metavar="FILE", help="On a schedule, plot what each pass brings.")
+    ] = None,
     tau: o.Tau = defaults.TAU,
     steady_aoe: o.SteadyAoe = None,
     tolerance: o.Tolerance = defaults.TOLERANCE,
     max_memory: o.MaxMemory = None,
     json: o.Json = False,
 ) -> None:
-    """Show a policy as rules in words, with its cutoffs and quantiles."""
+    """Show a policy as rules in words, with its cutoffs and quantiles, or through a pass."""
     run(
         lambda: aoecheck.explain(
             o.source_with(scenario, settings),
             policy,
             plot=plot,
             distribution_plot=distribution_plot,
+            loop_plot=loop_plot,
+            passes_plot=passes_plot,
             objective=objective,
             steady_aoe=steady_aoe,
             tau=tau,

@@ -28,16 +28,17 @@ class ScheduleEncoder:
         lines = policy.lines
         memory, pattern = np.divmod(lines.position, self._kernel.shape[1])
         names, action = policy.actions()
-        used, chance = np.unique(lines.chance.codes, return_inverse=True)
+        used, places = np.unique(lines.chance.codes, return_inverse=True)
+        chances, kinds = np.unique(lines.chance.table[used], return_inverse=True)
         return {
             "actions": names,
-            "chances": [written(Fraction(str(each))) for each in lines.chance.table[used]],
+            "chances": [written(Fraction(str(each))) for each in chances],
             "memory": memory.tolist(),
             "pattern": pattern.tolist(),
             "from_slot": lines.from_slot.tolist(),
             "from_aoe": lines.from_aoe.tolist(),
             "action": action.tolist(),
-            "chance": chance.tolist(),
+            "chance": kinds[places].tolist(),
         }
 
     def further_keys(self) -> dict[str, object]:

@@ -1,0 +1,138 @@
+"""How a policy that knows the time changes through one pass."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from aoecheck.models.repeater.naming import EMPTY, Action, span_name
+from aoecheck.models.repeater.schedule_passes import Pass
+from aoecheck.models.repeater.schedule_policy import SchedulePolicy
+from aoecheck.solvers.schedule.cut_loop import Loop
+from aoecheck.studies.explain.sentences import action_words
+from aoecheck.support.rationals import Array
+
+_MOST_SLOTS_LOOKED_AT = 2000
+
+
+@dataclass(frozen=True)
+class Phase:
+    """Slots in a row in which the policy does the same, at one AoE.
+
+    Attributes:
+        first_slot: in the loop, from 0.
+        slots: how many they are.
+        aoe: the AoE, in slots, that this is for. None stands for a high one, as after an outage.
+        visible: the links that are visible.
+        when_empty: what it does with nothing held.
+        kept: by visible link, the oldest age up to which it keeps that link's pair while that is
+            held alone, before it requests a new one. None if it replaces even a fresh pair.
+        swaps: when it swaps, with a pair on every link. None if that cannot be.
+    """
+
+    first_slot: int
+    slots: int
+    aoe: int | None
+    visible: tuple[str, ...]
+    when_empty: str
+    kept: Mapping[str, int | None]
+    swaps: str | None
+
+
+def phases_of(loop: Loop, policy: SchedulePolicy, chosen: Pass, aoe: int | None) -> list[Phase]:
+    """Slots in which the AoE cannot be so low are left out."""
+    reader = _Reader(loop, policy, aoe)
+    end = chosen.first_slot + chosen.slots
+    slots = _slots_to_look_at(loop, policy, chosen.first_slot, end, aoe)
+    phases: list[Phase] = []
+    for slot, following in zip(slots, [*slots[1:], end], strict=True):
+        if aoe is not None and aoe not in loop.aoes_at(slot, aoe + 1):
+            continue
+        phase = reader.phase(slot, following - slot)
+        last = phases[-1] if phases else None
+        goes_on = last and last.first_slot + last.slots == slot
+        if (
+            last
+            and goes_on
+            and replace(phase, first_slot=last.first_slot, slots=last.slots) == last
+        ):
+            phases[-1] = replace(last, slots=last.slots + phase.slots)
+        else:
+            phases.append(phase)
+    return phases
+
+
+def _slots_to_look_at(
+    loop: Loop, policy: SchedulePolicy, first: int, end: int, aoe: int | None
+) -> list[int]:
+    """Those in which anything can change; or if they are too many, some spread among them."""
+    legs = loop.legs
+    changes = np.diff(np.column_stack([legs.pattern, legs.hidden_for]), axis=0).any(axis=1)
+    edges = legs.first_slot[1:-1][changes]
+    shifted = (edges[:, None] + np.arange(aoe or 0) + 1).ravel()
+    slots = np.unique(np.concatenate([[first], policy.rule_slot, edges, shifted]))
+    slots = slots[(first <= slots) & (slots < end)]
+    step = len(slots) // _MOST_SLOTS_LOOKED_AT + 1
+    return np.union1d(slots[::step], np.intersect1d(slots, edges)).tolist()
+
+
+class _Reader:
+    def __init__(self, loop: Loop, policy: SchedulePolicy, aoe: int | None) -> None:
+        self._loop = loop
+        self._policy = policy
+        self._aoe = aoe
+        self._kernel = loop.kernel
+        self._links = loop.scenario.links
+        held = self._kernel.ages != EMPTY
+        self._is_alone = held[:, : self._links] & (held.sum(axis=1) == 1)[:, None]
+        self._is_full = held[:, : self._links].all(axis=1)
+
+    def phase(self, slot: int, slots: int) -> Phase:
+        kernel = self._kernel
+        leg = int(self._loop.legs.first_slot.searchsorted(slot, side="right")) - 1
+        pattern = self._loop.legs.pattern[leg]
+        live = self._loop.live_in(leg)
+        aoe = self._aoe or self._loop.scenario.max_age or self._policy.last_aoe
+        state, line = self._policy.lines_at(
+            np.full(len(live), slot), live * kernel.shape[1] + pattern, np.full(len(live), aoe)
+        )
+        memory = live[state]
+        codes = kernel.actions[self._policy.lines.option[line], memory]
+        visible = np.flatnonzero(kernel.sky.patterns[pattern]).tolist()
+        names = [span_name(link, link + 1, self._links) for link in visible]
+        kept = [self._oldest_kept(link, memory, codes) for link in visible]
+        return Phase(
+            first_slot=slot,
+            slots=slots,
+            aoe=self._aoe,
+            visible=tuple(names),
+            when_empty=" or ".join(self._words(codes[memory == 0])),
+            kept=dict(zip(names, kept, strict=True)),
+            swaps=self._when_it_swaps(memory, codes),
+        )
+
+    def _words(self, codes: Array) -> Iterator[str]:
+        for code in codes.tolist():
+            if self._loop.scenario.requests == "always":
+                yield "request what is visible"
+            else:
+                yield action_words(Action.from_code(code, self._links), self._loop.scenario)
+
+    def _oldest_kept(self, link: int, memory: Array, codes: Array) -> int | None:
+        scenario = self._loop.scenario
+        is_replaced = self._is_alone[memory, link] & (codes >> link & 1 > 0)
+        ages = self._kernel.ages[memory[is_replaced], link]
+        youngest = int(ages.min(initial=scenario.cutoff + 1))
+        return youngest - 1 if youngest > scenario.fresh_age else None
+
+    def _when_it_swaps(self, memory: Array, codes: Array) -> str | None:
+        is_full = self._is_full[memory]
+        if not is_full.any():
+            return None
+        swaps = codes[is_full] >> self._links > 0
+        if swaps.all() or not swaps.any():
+            return "always" if swaps.all() else "never"
+        totals = self._kernel.ages[memory[is_full], : self._links].sum(axis=1)
+        if totals[swaps].max() < totals[~swaps].min():
+            return f"if the ages add up to at most {totals[swaps].max()}"
+        return f"at some ages, which add up to at most {totals[swaps].max()}"

@@ -1,0 +1,96 @@
+"""The checker accepts only what a schedule's certificate proves."""
+
+import copy
+
+import pytest
+
+import aoecheck
+from aoecheck import InputError
+from forging import at, checked, honest
+from timed import HANDOVER, MICIUS, PASS
+
+POLICY = ("witnesses", "policies", 0, "policy")
+BOUND = ("witnesses", "bound")
+ABOVE = ("witnesses", "policies", 0, "costs", "objective")
+
+
+def changed(record, path, change):
+    record = copy.deepcopy(record)
+    holder = at(record, *path[:-1])
+    holder[path[-1]] = change(holder[path[-1]])
+    return record
+
+
+def scaled(factor):
+    return lambda number: number * factor
+
+
+def always_first(column):
+    return [0] * len(column)
+
+
+FORGERIES = {
+    "a higher lower bound": (("lower",), scaled(1 + 1e-7)),
+    "a lower upper bound": (("upper",), scaled(1 - 1e-7)),
+    "a brighter link": (("scenario", "schedule", 0, 2), lambda _: 0.7),
+    "a dimmer link": (("scenario", "schedule", 0, 2), lambda _: 0.5),
+    "a wrong bias": ((*BOUND, "bias", 0, 3), lambda value: value + 1),
+    "a state left out below": ((*BOUND, "bias", 0, 3), lambda _: None),
+    "a state left out above": ((*ABOVE, "bias", 0, -1), lambda _: None),
+    "no state at all": ((*BOUND, "bias"), lambda rows: [[None] * len(row) for row in rows]),
+    "a steeper slope": ((*BOUND, "slope_base"), scaled(1.001)),
+    "a flatter slope": ((*ABOVE, "slope_base"), scaled(0.999)),
+    "no slope": ((*BOUND, "slope", 0), lambda _: None),
+    "an idle policy": ((*POLICY, "action"), always_first),
+    "chances above 1": ((*POLICY, "chances"), lambda chances: [2] * len(chances)),
+    "a forbidden action": ((*POLICY, "actions"), lambda names: names[::-1]),
+    "a missing memory": (("witnesses", "memories"), lambda memories: memories[:-1]),
+    "a top below the policy's changes": ((*ABOVE, "top"), lambda _: 3),
+}
+
+
+@pytest.mark.parametrize("name", FORGERIES)
+def test_forgeries_are_refuted(name):
+    record = honest(aoecheck.solve, HANDOVER.replace(max_age=None))
+    assert checked(changed(record, *FORGERIES[name])).verdict == "refuted"
+
+
+def test_the_handover_and_the_cap_are_checked():
+    record = honest(aoecheck.solve, HANDOVER.replace(schedule=[[6, 1, 1, "A"], [6, 1, 1, "A"]]))
+    handing_over = changed(record, ("scenario", "schedule", 1, 3), lambda _: "B")
+    assert checked(handing_over).verdict == "refuted"
+    assert checked(changed(record, ("scenario", "max_age"), lambda _: 41)).verdict == "refuted"
+
+
+@pytest.mark.parametrize("call", [aoecheck.solve, lambda s, **k: aoecheck.evaluate(s, "wur", **k)])
+def test_a_finite_aoe_is_not_infinite(call):
+    record = honest(call, PASS.replace(max_age=None))
+    assert checked(record | {"lower": "inf", "upper": "inf"}).verdict == "refuted"
+
+
+def test_a_budget_is_checked():
+    record = honest(aoecheck.solve, HANDOVER, max_attempts=0.3)
+    tighter = changed(record, ("budgets", "max_attempts"), lambda _: 0.299)
+    assert "max_attempts" in checked(tighter).problems[0]
+
+
+@pytest.mark.parametrize(
+    ("path", "change"),
+    [
+        (("scenario", "schedule"), lambda _: "examples/passes.csv"),
+        (("scenario", "schedule", 1, 0), lambda _: 10**12),
+        ((*BOUND, "top"), lambda _: 10**15),
+        ((*BOUND, "bias", 0, 0), lambda _: 1e300),
+        ((*POLICY, "from_slot"), lambda slots: slots[::-1]),
+        ((*POLICY, "memory", 0), lambda _: -1),
+    ],
+)
+def test_malformed_or_endless_work_is_refused(path, change):
+    record = honest(aoecheck.solve, PASS.replace(max_age=None))
+    with pytest.raises(InputError):
+        checked(changed(record, path, change))
+
+
+def test_micius_is_checked_at_full_size():
+    record = honest(aoecheck.solve, MICIUS.replace(p_link=0.03))
+    assert record["lower"] == pytest.approx(37556.47102)
