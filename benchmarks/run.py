@@ -10,6 +10,7 @@ from certificates import certificates
 from delivery_times import delivery_times
 from fitting import fitting
 from long_memories import long_memories
+from schedules import schedules
 from simulation_speed import simulation_speed
 
 HERE = Path(__file__).resolve().parent
@@ -201,6 +202,7 @@ if __name__ == "__main__":
         commands,
         public,
         fitting,
+        schedules,
         certificates,
         delivery_times,
         simulation_speed,

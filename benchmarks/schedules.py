@@ -39,9 +39,8 @@ def write_scenario(folder, case, outages=1, repeats=1):
         stretching = outages if entries == "0,0" else 1
         rows.append(f"{int(slots) * case.slots_per_second * stretching},{entries}")
     (folder / "sky.csv").write_text("\n".join([header, *rows]))
-    (folder / "sky.toml").write_text(
-        f'schedule = "sky.csv"\np_link = {case.p_link}\np_swap = 0.8\ncutoff = {case.cutoff}\n{NOISE}'
-    )
+    keys = f"p_link = {case.p_link}\np_swap = 0.8\ncutoff = {case.cutoff}\n{NOISE}"
+    (folder / "sky.toml").write_text(f'schedule = "sky.csv"\n{keys}')
 
 
 def solve(case, **shape):

@@ -3,11 +3,11 @@
 import copy
 
 import pytest
+from forging import at, checked, honest
+from timed import HANDOVER, MICIUS, PASS
 
 import aoecheck
 from aoecheck import InputError
-from forging import at, checked, honest
-from timed import HANDOVER, MICIUS, PASS
 
 POLICY = ("witnesses", "policies", 0, "policy")
 BOUND = ("witnesses", "bound")

@@ -6,6 +6,7 @@ from fractions import Fraction
 import pytest
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
+from timed import HANDOVER, KNOWN, MICIUS, PASS, timed_scenarios
 
 import aoecheck
 from aoecheck import InputError, Scenario, State
@@ -17,7 +18,6 @@ from aoecheck.verification.proofs.flat_proof import cost_by_row, waits
 from aoecheck.verification.proofs.general_proof import prove_mdp
 from aoecheck.verification.solve import prover_for
 from helpers import encloses, write
-from timed import HANDOVER, KNOWN, MICIUS, PASS, timed_scenarios
 
 # The cut falls so soon after a delivery that the youngest AoEs reach over the loop's end.
 OVER_THE_END = Scenario(

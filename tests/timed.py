@@ -3,10 +3,10 @@
 import json
 
 from hypothesis import strategies as st
+from variants import RULES
 
 from aoecheck import Scenario
 from helpers import DATA
-from variants import RULES
 
 KNOWN = {case["id"]: case for case in json.loads((DATA / "schedules.json").read_text())}
 PASS = Scenario(**KNOWN["pass"]["scenario"])

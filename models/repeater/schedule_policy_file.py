@@ -50,8 +50,9 @@ def timed_policy(path: str, table: Table, kernel: Kernel) -> ReadPolicy:
             elif low <= highest:
                 rule += [(low, o, chances.setdefault(p, len(chances) + 1)) for o, p in lottery]
     listed = [(*place, *line) for place, rule in found.items() for line in rule]
-    *columns, codes = np.array(listed).T
-    lines = Lines(*columns, chance=Rationals.coded(codes, [1, *chances])).in_order()
+    positions, from_slot, from_aoe, options, codes = np.array(listed).T
+    chance = Rationals.coded(codes, [1, *chances])
+    lines = Lines(positions, from_slot, from_aoe, options, chance).in_order()
 
     warnings = []
     loop = kernel.scenario.schedule.slots

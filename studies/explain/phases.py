@@ -49,6 +49,8 @@ def phases_of(loop: Loop, policy: SchedulePolicy, chosen: Pass, aoe: int | None)
         if aoe is not None and aoe not in loop.aoes_at(slot, aoe + 1):
             continue
         phase = reader.phase(slot, following - slot)
+        if aoe is not None and phase.swaps is None and not phases:
+            continue  # Nothing has been delivered yet.
         last = phases[-1] if phases else None
         goes_on = last and last.first_slot + last.slots == slot
         if (

@@ -30,7 +30,7 @@ from aoecheck.verification.proofs.proof import Proof
 from aoecheck.verification.proofs.prover import RepeaterProver
 from aoecheck.verification.proofs.schedule_course import Measured, measure_loop
 from aoecheck.verification.proofs.schedule_encoder import ScheduleEncoder
-from aoecheck.verification.proofs.schedule_proof import SOLVER, LoopProofs
+from aoecheck.verification.proofs.schedule_proof import SOLVER, LoopProofs, LoopWitness
 
 _BYTES_PER_TRANSITION = 400
 _WRITTEN_PER_SECOND = 100_000  # transitions, with their end components and structure
@@ -81,7 +81,7 @@ class ScheduleProver(RepeaterProver):
         pricing = SchedulePricing(self._proofs, objectives)
         lp_solver = self.preferences.lp_solver
         proof = prove_with_budgets(pricing, objective, budgets, self.tolerance, lp_solver)
-        return replace(proof, top=max((each.top for each in witnesses_in(proof)), default=1))
+        return replace(proof, top=max(_tops(proof), default=1))
 
     def _without_finite_aoe(self, budgets: Sequence[Budget]) -> Proof | None:
         """The proof, if the budgets conflict or leave no way to deliver."""
@@ -161,7 +161,7 @@ class ScheduleProver(RepeaterProver):
 
     def checking_seconds(self, proof: Proof) -> float:
         options = len(self.kernel.actions)
-        tops = [witness.top for witness in witnesses_in(proof)] or [proof.top] * 4
+        tops = _tops(proof) or [proof.top] * 4
         terms = (self.loop.busy_states(top) * options for top in tops)
         return sum(sweep_seconds(self.loop.steps, each) for each in terms)
 
@@ -214,3 +214,7 @@ class ScheduleProver(RepeaterProver):
         if smaller is None or smaller == self.scenario:
             return None
         return ScheduleProver(smaller, self.tolerance)
+
+
+def _tops(proof: Proof) -> list[int]:
+    return [each.top for each in witnesses_in(proof) if isinstance(each, LoopWitness)]
