@@ -142,6 +142,7 @@ def test_a_solver_that_stops_early_gives_wide_bounds_and_not_wrong_ones(engine, 
     exact = exact_optimum(kernel, AOE.cost, 12)
     monkeypatch.setattr(newton, "_MOST_ROUNDS", 1)
     monkeypatch.setattr(newton, "_STEP_ACCURACY", 0.5)
+    monkeypatch.setattr(newton, "_COMPILED_STEP_ACCURACY", 0.5)
     proof = RenewalProver(kernel, 0.5).optimum(AOE.cost, 12)
     assert not proof.is_closed(1e-6) and encloses(proof, exact)
 

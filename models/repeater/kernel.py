@@ -23,6 +23,7 @@ from aoecheck.models.repeater.scenario import Scenario
 from aoecheck.models.repeater.search import search
 from aoecheck.models.repeater.size import estimate
 from aoecheck.models.repeater.sky import Sky, build_sky
+from aoecheck.support.progress import progress
 from aoecheck.support.rationals import Array, Matrix, Rationals, spans
 
 NO_ACTION = -1
@@ -212,6 +213,7 @@ class Kernel:
 def build_kernel(scenario: Scenario) -> Kernel:
     """Build the kernel, or refuse at once a scenario for which it would not fit in memory."""
     estimate(scenario).require_kernel()
+    progress("Building the model")
     sky = build_sky(scenario)
     slot = search(scenario, sky.visible_masks)
     memories = len(slot.held.age)

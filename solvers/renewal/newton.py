@@ -22,7 +22,8 @@ from aoecheck.support.rationals import Array, rational
 _MOST_ROUNDS = 60
 _MOST_REFINEMENTS = 4
 _FIRST_DEPTH = 16
-_STEP_ACCURACY = 1e-7
+_STEP_ACCURACY = 1e-4
+_COMPILED_STEP_ACCURACY = 1e-7  # There a product costs far less than the sweep that it may save.
 _SLOW_PROGRESS = 0.05
 _NOISE = 8  # units of rounding, of the largest value
 _STALL = 1000  # times the noise: a mismatch this small that has stopped falling is left
@@ -182,11 +183,12 @@ class Renewal:
         """
         right = mismatch.astype(float)
         floor = self._enough(accuracy) / 10
+        tolerance = _COMPILED_STEP_ACCURACY if self.layer.sweeper.is_compiled else _STEP_ACCURACY
         response = _Response(self, moves_gain=self.gain != self._idling)
-        step = solve_linear(response.of, right, _STEP_ACCURACY, floor)
+        step = solve_linear(response.of, right, tolerance, floor)
         if not response.moves_gain and step.mean() < 0:
             response = _Response(self, moves_gain=True)
-            step = solve_linear(response.of, right, _STEP_ACCURACY, floor)
+            step = solve_linear(response.of, right, tolerance, floor)
         self.top_bias = self.top_bias + (response.of_top(step) - step.mean())
         self.resets = self.resets + (step - step.mean())
         self.gain = min(self.gain + response.of_gain(step), self._idling)

@@ -16,7 +16,7 @@ from aoecheck.solvers.renewal.top_layer import TopLayer
 from aoecheck.support.rationals import Array
 
 _MOST_ROUNDS = 60
-_ROUGH = 1e-7
+_ROUGH = 1e-4
 _ACCURACY = 1e-8
 _SLOW_PROGRESS = 0.05
 

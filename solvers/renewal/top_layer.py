@@ -139,6 +139,7 @@ class TopLayer:
         would_rest = False
         for _ in range(_MOST_ROUNDS):
             found = self.sweeper.compare(prospects._replace(values=values), layer.options)
+            progress("Improving the policy at the top AoE")
             saving = found.own - found.least
             switches = saving > _WORTH_A_SWITCH * precision_of(values).unit * largest(values)
             if not switches.any():
@@ -171,12 +172,12 @@ def hasty_layer(sweeper: Sweeper) -> TopLayer:
     slot = sweeper.slot
     if not slot.resets:
         raise Degenerate("nothing is ever delivered")
-    progress("Finding the quickest way to deliver")
     options = slot.allowed.argmax(axis=0).ravel().astype(OPTION)
     prospects = Prospects(np.zeros(len(options)), -np.ones(slot.resets))
     spare_rounds = 3 * slot.kernel.scenario.links
     for _ in range(len(options) + spare_rounds):
         found = sweeper.compare(prospects, options)
+        progress("Finding a quick way to deliver")
         prospects = prospects._replace(values=_DISCOUNT * found.least)
         if found.least.all():
             spare_rounds -= 1
