@@ -43,16 +43,15 @@ footer { margin-top: 2rem; font-size: 0.85rem }
 .inconclusive { border-color: #E69F00; background: #fdf5e4 }
 @media screen and (max-width: 46rem) {
   body { margin-top: 1rem }
-  table, tbody, tr, td { display: block }
+  table, tbody, tr { display: block }
   thead, td:empty { display: none }
   tr { padding: 0.4rem 0; border-bottom: 1px solid #e4e4e4 }
-  td { padding: 0; border: 0 }
+  td { display: flow-root; padding: 0; border: 0 }
   td:first-child:not(:only-child) { font-weight: 600 }
-  td[data-label]:not(:first-child) { padding-left: 7.5rem }
+  td[data-label]:not(:first-child) { padding-left: 8.2rem }
   td[data-label]:not(:first-child)::before {
-    content: attr(data-label); color: #555; float: left; width: 7.2rem; margin-left: -7.5rem
+    content: attr(data-label); color: #555; float: left; width: 8rem; margin-left: -8.2rem
   }
-  td { clear: left }
 }
 """
 
@@ -89,7 +88,7 @@ def _banner(result: Verification) -> str:
         for name, method in result.methods.items()
     ]
     items = "".join(f"<li>{html_text(line)}</li>" for line in (*answers, *result.problems))
-    warned = f" See the {len(result.warnings)} warning(s) below." if result.warnings else ""
+    warned = " Mind the warnings below." if result.warnings else ""
     return (
         f'<div class="verdict {result.verdict}"><p><strong>{result.verdict.capitalize()}</strong> '
         f"({html_text(result.basis)}). {html_text(_what_is_proved(result))}{warned}</p>"
