@@ -7,7 +7,7 @@ PACKAGES := support models visibility exporters solvers lp_solver verification s
 FOLDERS := $(shell find $(PACKAGES) -type d -not -name __pycache__)
 INSTALL := $(BIN)/python -m pip install --quiet --config-settings editable_mode=strict --editable
 
-.PHONY: verify test test-lowest lint bench
+.PHONY: verify test test-lowest lint bench reference
 
 verify: .venv/installed
 	$(BIN)/aoecheck verify
@@ -32,6 +32,9 @@ lint: .venv/installed-dev
 
 bench: .venv/installed-bench
 	$(BIN)/python benchmarks/run.py $(ONLY)
+
+reference: .venv/installed
+	$(BIN)/python docs/make_reference.py
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit("aoecheck needs Python 3.11 or later: make PYTHON=python3.12" if sys.version_info < (3, 11) else 0)'
