@@ -3,6 +3,7 @@
 import json
 import math
 from fractions import Fraction
+from pathlib import Path
 
 import pytest
 
@@ -172,3 +173,22 @@ def test_arrays_are_left_to_storm_and_the_verdict_says_so():
     assert aoecheck.solve("m.jani", constants="N=3", query="S=? [x=N]").value == 1
     with pytest.raises(aoecheck.InputError, match="range"):
         aoecheck.solve(with_an_array(2), constants="N=3")
+
+
+@pytest.mark.parametrize(
+    ("update", "chance", "fault"), [(1, 0.1, None), (2, 0.1, "range"), (1, 0.05, "sum")]
+)
+def test_storms_own_rounding_hides_no_fault_in_a_file_that_only_it_reads(update, chance, fault):
+    """A root keeps Storm to floats, in which these chances do not sum to exactly 1."""
+    record = json.loads(Path(with_an_array(update)).read_text())
+    edge = record["automata"][0]["edges"][0]
+    (onwards,) = edge["destinations"]
+    chances = [op("pow", 0.49, 0.5), 0.2, chance]
+    edge["destinations"] = [onwards | {"probability": {"exp": p}} for p in chances]
+    path = write("m.jani", json.dumps(record))
+    if fault is None:
+        found = aoecheck.solve(path, constants="N=3")
+        assert found.value == pytest.approx(6) and "floating point" in " ".join(found.warnings)
+    else:
+        with pytest.raises(aoecheck.InputError, match=fault):
+            aoecheck.solve(path, constants="N=3")

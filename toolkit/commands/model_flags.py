@@ -53,7 +53,10 @@ def export(
 def query(
     source: o.Input,
     properties: Annotated[
-        list[str], Argument(metavar="PROPERTY...", help="Properties, or .props files.")
+        list[str],
+        Argument(
+            metavar="PROPERTY...", help="Properties, .props files, or names from a JANI file."
+        ),
     ],
     settings: o.Settings = None,
     constants: o.Constants = None,
@@ -61,7 +64,7 @@ def query(
     max_memory: o.MaxMemory = None,
     json: o.Json = False,
 ) -> None:
-    """Check any Storm property. Long-run averages come with proved bounds."""
+    """Check any PRISM or Storm property. Long-run averages come with proved bounds."""
     run(
         lambda: aoecheck.query(
             o.source_with(source, settings),

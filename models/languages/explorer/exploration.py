@@ -56,6 +56,8 @@ def _search(
 ) -> tuple[Choices, Array]:
     """All the choices, and the target of each move."""
     scout = Scout(network)
+    # The branches are needed again only for what JANI earns during a step.
+    keeps_branches = bool(network.names.properties or network.step_variables)
     parts = []
     targets = []
     explored = choice_count = move_count = 0
@@ -71,21 +73,10 @@ def _search(
             size = max(1, int(len(states) * room / crowd.moves / 2))
             continue
         found = step.choices
-        # The branches are needed again only for what JANI earns during a step.
-        branches = (
-            found.branches
-            if network.names.properties or network.step_variables
-            else found.branches[:, :0].copy()
-        )
-        parts.append(
-            Choices(
-                found.state + explored,
-                found.action,
-                found.choice + choice_count,
-                found.chance,
-                branches,
-            )
-        )
+        part = replace(found, state=found.state + explored, choice=found.choice + choice_count)
+        if not keeps_branches:
+            part = replace(part, branches=found.branches[:, :0].copy())
+        parts.append(part)
         targets.append(table.add(step.successors))
         explored += len(states)
         choice_count += len(found.state)

@@ -11,10 +11,10 @@ from aoecheck.models.languages.locations import Place, Text
 from aoecheck.models.languages.measures import Kind, Measure, Multi, Temporal, filter_of
 from aoecheck.models.languages.network import DEADLOCK, INITIAL, Names, Reward
 from aoecheck.models.languages.operators import Type
-from aoecheck.models.languages.prism.modules import children, define_label
+from aoecheck.models.languages.prism.parts import define_label
 from aoecheck.models.languages.prism.scope import BINARY, Definitions, Scope
 from aoecheck.models.languages.prism.statements import Statement
-from aoecheck.models.languages.prism.syntax import Syntax
+from aoecheck.models.languages.prism.syntax import Syntax, children
 from aoecheck.support.errors import suggestion
 
 _OPERATORS = ("until", "eventually", "reference", "chance", "expectation", "filter", "multi")

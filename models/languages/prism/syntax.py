@@ -76,6 +76,8 @@ def _explained(grammar: str, text: Text, code: str, error: UnexpectedInput) -> I
     before = re.search(r"[A-Za-z_]\w*\Z", code[max(0, offset - 60) : offset])
     if before and found == "'('":
         remedy = f"If {before[0]} is meant as a function, PRISM has none of that name."
+    if found == "'%'":
+        remedy = "PRISM writes a remainder as mod(a, b)."
     return text.at(offset).error(f"syntax error: unexpected {found}. {remedy}")
 
 
@@ -94,6 +96,11 @@ def _expectation(grammar: str, error: UnexpectedInput) -> str:
     if not words or len(words) > _MOST_EXPECTED or any("(?" in word for word in words):
         return "Correct the text here, or just before."
     return f"Expected {' or '.join(sorted(words))}."
+
+
+def children(node: Syntax) -> list[Any]:
+    """The grammar fixes which child is what."""
+    return node.children
 
 
 def place_of(text: Text, node: Syntax | Token) -> TextPlace:
