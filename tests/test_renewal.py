@@ -137,6 +137,12 @@ def test_slow_visibility_gets_more_digits_beside_the_compiled_engine(compiled):
     assert result.verdict == aoecheck.check("c.json").verdict == "verified"
 
 
+def test_a_gain_that_is_still_far_off_does_not_make_the_top_layer_rest():
+    sky = [[1 - 1e-7 / 99, 1e-7 / 99], [1e-7, 1 - 1e-7]]
+    result = aoecheck.solve(aoecheck.Scenario(0.3, 0.8, 10, visibility=[sky, sky]))
+    assert (result.verdict, result.solver) == ("verified", "renewal")
+
+
 def test_a_solver_that_stops_early_gives_wide_bounds_and_not_wrong_ones(engine, monkeypatch):
     kernel = build_kernel(SMALL.replace(cutoff=4, max_age=12))
     exact = exact_optimum(kernel, AOE.cost, 12)

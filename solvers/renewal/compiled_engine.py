@@ -23,6 +23,7 @@ from aoecheck.solvers.renewal.policy_loops import (
 from aoecheck.solvers.renewal.precision import largest
 from aoecheck.solvers.renewal.slot import Slot
 from aoecheck.solvers.renewal.strips import find_strips
+from aoecheck.support.progress import progress
 from aoecheck.support.rationals import Array
 
 # Threads meet after every layer, which takes as long as this much work, in worths of one option.
@@ -92,6 +93,7 @@ class CompiledEngine:
             ascent = self.ascent(runs, np.zeros(self.slot.resets))
             step = max(_CHOICES_AT_ONCE // self.slot.kernel.positions, 1)
             for low in range(0, layers, step):
+                progress("Finding the states that the policy reaches", low, layers)
                 ascent.go(low, min(low + step, layers))
             highest = ascent.climb.highest
             reached = np.flatnonzero(highest >= 0).astype(np.uint32)

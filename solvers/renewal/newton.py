@@ -66,6 +66,7 @@ class Renewal:
         self.depth = 2 * int(self.slot.reset_layer.max(initial=0)) + _FIRST_DEPTH
         self._is_cold = True
         self._idling: Number = math.inf
+        self._gain_moved = 0.0  # in the last step
         self._sweeps = 0
 
     @property
@@ -124,7 +125,12 @@ class Renewal:
         previous = math.inf
         for round_number in range(1, _MOST_ROUNDS + 1):
             self._refine_top(accuracy)
-            if improve_top:
+            # With no cap, resting at the top costs only about `top` slots more than the gain. So
+            # it can look best for as long as the gain moves by that much.
+            is_early = (
+                self.wait is not None and self._gain_moved > self.charges.slope * self.top / 4
+            )
+            if improve_top and not is_early:
                 self.layer, self.top_bias, self.would_rest = self.layer.improved(self.prospects)
             mismatch = self._sweep(improve)
             size = largest(mismatch)
@@ -132,8 +138,13 @@ class Renewal:
                 raise too_rare()
             noise = self._noise()
             enough = max(self._enough(accuracy), noise)
-            if size <= enough or previous <= size <= _STALL * noise or round_number == _MOST_ROUNDS:
+            if round_number == _MOST_ROUNDS:
                 return
+            if size <= enough or previous <= size <= _STALL * noise:
+                if not (improve_top and is_early):
+                    return
+                self._gain_moved = 0.0
+                continue
             if self.gain == self._idling and mismatch.min() >= -enough:
                 self.rests = True  # Every cycle that ends in a delivery costs more than idling.
                 return
@@ -191,6 +202,7 @@ class Renewal:
             step = solve_linear(response.of, right, tolerance, floor)
         self.top_bias = self.top_bias + (response.of_top(step) - step.mean())
         self.resets = self.resets + (step - step.mean())
+        self._gain_moved = abs(response.of_gain(step))
         self.gain = min(self.gain + response.of_gain(step), self._idling)
 
 
@@ -205,6 +217,7 @@ class _Response:
         self.moves_gain = moves_gain
         self._layer = solver.layer
         self._runs = solver.runs
+        self._activity = f"Newton's step for the AoE up to {solver.top:,}"
         self._layers = min(solver.runs.settled, solver.depth)
         self._cycle = solver.layer.rough_wait[solver.slot.reset_position].mean()
 
@@ -217,6 +230,6 @@ class _Response:
     def of(self, step: Array) -> Array:
         prospects = Prospects(self.of_top(step), step)
         by_layer = np.full(self._layers, -self.of_gain(step))
-        swept = self._layer.sweeper.policy(prospects, by_layer, self._runs, "")
+        swept = self._layer.sweeper.policy(prospects, by_layer, self._runs, self._activity)
         removed = step - swept.resets
         return removed if self.moves_gain else removed + step.mean()

@@ -108,8 +108,7 @@ class Sweeper:
         block = max(self._block // precision_of(prospects.values).cost, 1)
         for high in range(layers, 0, -block):
             low = max(high - block, 0)
-            if activity:
-                progress(activity, layers - high, layers)
+            progress(activity, layers - high, layers)
             above = max(descent.largest(), of_resets)
             descent.go(high, low)
             yield above + (high - low) * (largest(by_layer[low:high]) + of_choices)

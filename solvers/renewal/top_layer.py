@@ -1,5 +1,6 @@
 """The layer in which the AoE counter has stopped: a sparse system that a delivery ends."""
 
+from contextlib import suppress
 from functools import cached_property
 from typing import NamedTuple
 
@@ -134,6 +135,13 @@ class TopLayer:
 
     def improved(self, prospects: Prospects) -> Improvement:
         """Policy iteration from this layer and its values. It never stops delivering."""
+        with suppress(Degenerate):
+            improvement = self._iterated(prospects)
+            _ = improvement.layer.rough_wait  # It may deliver too rarely for floats.
+            return improvement
+        return Improvement(self, prospects.values, would_rest=True)
+
+    def _iterated(self, prospects: Prospects) -> Improvement:
         layer = self
         values = prospects.values
         would_rest = False
