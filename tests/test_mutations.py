@@ -146,6 +146,7 @@ CLAIMS = {
     "conflict": (aoecheck.solve, [TINY], {"min_rate": 0.9}),
     "infinite": (aoecheck.solve, [TINY.replace(max_age=None, p_swap=0)], {}),
     "key": (aoecheck.solve, [WERNER], {"objective": "key-rate"}),
+    "time": (aoecheck.solve, [WERNER], {"objective": "delivery-time"}),
     "schedule": (aoecheck.solve, [LOOP], {}),
 }
 
