@@ -1,3 +1,4 @@
+from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
@@ -7,7 +8,7 @@ from hypothesis import strategies as st
 import aoecheck
 from aoecheck.verification.baseline_values import TauSearch, baseline_values, best_wur
 from aoecheck.verification.proofs.scenario_prover import ScenarioProver
-from helpers import SMALL
+from helpers import PAPER, SMALL
 
 
 def every_tau(scenario):
@@ -41,3 +42,11 @@ def test_any_single_dip_among_a_thousand_is_found_in_few_steps(dip, lean):
 
     assert TauSearch(prove, 1e-6).run(1000, 4)[0] == dip
     assert len(tried) == len(set(tried)) <= 25
+
+
+def test_every_command_names_the_best_tau(cli):
+    values = every_tau(aoecheck.load(PAPER))
+    tau = values.index(min(values))
+    for command in (["evaluate"], ["simulate", "--slots", 5000], ["export", "-o", "x.prism"]):
+        assert f"wur-best (τ = {tau})" in cli(*command, PAPER, "--policy", "wur-best").output
+    assert f"wur with tau = {tau}" in Path("x.prism").read_text()
