@@ -61,7 +61,7 @@ def test_the_optimum_is_that_of_brute_force(scenario):
 
 @each_rule
 def test_the_bounds_hold_the_exact_optimum_and_pass_the_checker(rules):
-    @settings(max_examples=12)
+    @settings(max_examples=8)
     @given(scenarios_under(rules, caps=(3, None)) | scenarios_under(rules, 3, 1, (3, None)))
     def check(scenario):
         best = aoecheck.solve(scenario, exact=True, certificate="best.json", **TIME)

@@ -67,7 +67,7 @@ def test_storm_builds_what_we_build(rules, links, most_cutoff, examples):
 @each_rule
 def test_storm_builds_what_we_build_on_four_links(rules):
     cutoff = 1 if rules.get("swaps") else 3
-    sky = [1, 1, 0.5, 1]
+    sky = [1, 1, 0.5, 1] if rules.get("requests") else [1] * 4
     assert_same_builds(
         aoecheck.Scenario([0.5, 0.6, 0.7, 0.8], [0.9, 0.8, 0.7], cutoff, 2, sky, **WERNER, **rules)
     )

@@ -16,8 +16,7 @@ POLICIES = {"swap_asap": "greedy", "nested": "examples/inesta_nested.py:nested"}
 TIME = {"objective": "delivery-time"}
 # The rest take minutes together, and run with AOECHECK_ALL_CASES=1.
 QUICK = {
-    *(("instant-joint", objective) for objective in RULES["instant-joint"]["optimal"]),
-    ("paper-rules", "key-rate"),
+    ("instant-joint", "key-rate"),
     ("paper-rules", "delivery-time"),
     ("instant-always", "delivery-time"),
     ("instant-max", "rate"),
