@@ -20,8 +20,9 @@ from aoecheck.models.repeater.reach import can_deliver, reachable, why_hopeless
 from aoecheck.models.repeater.scaled_down import scaled_down
 from aoecheck.models.repeater.size import estimate, least_top
 from aoecheck.solvers.renewal.transient import Degenerate
-from aoecheck.support.errors import AoecheckError, InputError
+from aoecheck.support.errors import AoecheckError, InputError, SolverError
 from aoecheck.support.rationals import Array
+from aoecheck.verification.checker.verdicts import Refuted
 from aoecheck.verification.metrics import Metrics, measure
 from aoecheck.verification.proofs import flat_proof
 from aoecheck.verification.proofs.certificate import certificate_text
@@ -106,10 +107,23 @@ class ScenarioProver(RepeaterProver):
         if self.hopeless:
             policy = PolicyTable.from_baseline(self.kernel, Baseline("wur"))
             occupation = partial(_uncapped_occupation, policy, top, self.tolerance)
-            return flat_proof.endless(policy, top, occupation, self.hopeless)
+            return self._confirmed(flat_proof.endless(policy, top, occupation, self.hopeless))
         with suppress(Degenerate):
             return self.optimising_renewal.optimum(AOE.cost, None, brief)
         return flat_proof.optimum_proof(self.kernel, AOE, top + 1, True, self.tolerance)
+
+    def _confirmed(self, endless: Proof) -> Proof:
+        """Any policy is left with an empty memory now and then, unless it is made to request links
+        that never fail. It might then steer clear of the hopeless states."""
+        if self.scenario.requests == "always" and 1 in self.scenario.p_link:
+            try:
+                self.recheck(self.certificate(endless, "optimum")())
+            except Refuted:
+                raise SolverError(
+                    "some states can never deliver, but a policy can avoid them, and that is not "
+                    "solved with no cap. Give a `max_age=SLOTS`, or a p_link below 1."
+                ) from None
+        return endless
 
     def _under_budgets(self, objective: Objective, budgets: Sequence[Budget]) -> Proof:
         from aoecheck.verification.proofs.scenario_budgets import prove_scenario_budgets
