@@ -38,7 +38,7 @@ def too_few(counts: Sequence[int], what: str = "deliveries") -> str | None:
     if total == 0:
         return f"there were no {what}"
     if total < LEAST_DELIVERIES:
-        return f"the {what} came to only {total}, and an estimate needs {LEAST_DELIVERIES}"
+        return f"there were too few {what}: {total}, where it takes {LEAST_DELIVERIES}"
     if 2 * np.count_nonzero(counts) < len(counts):
         return f"most of the run had no {what}"
     return None
@@ -138,4 +138,4 @@ class Simulation(Pictured):
         text = number_text(proved, 7)
         if self.is_replay and self.value and proved < math.inf:
             text += f"; {proved / self.value:.3g} times the replay's"
-        return ["Markov model" if self.scenario.schedule is None else "proved value", text]
+        return ["Markov model" if self.is_replay else "proved value", text]

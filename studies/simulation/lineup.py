@@ -1,14 +1,12 @@
 """From a policy of any kind to its player."""
 
-from functools import lru_cache
-
 from aoecheck.models.repeater.baselines import Baseline
 from aoecheck.models.repeater.naming import Action, Segment
 from aoecheck.models.repeater.policy_table import PolicyTable
 from aoecheck.models.repeater.schedule_policy import SchedulePolicy
 from aoecheck.studies.simulation.baseline_moves import baseline_move, habits_of
 from aoecheck.studies.simulation.callers import Caller, Choice, PolicyFunction
-from aoecheck.studies.simulation.game import REMEMBERED, Game, Memory, bits_of
+from aoecheck.studies.simulation.game import Game, Memory, bits_of
 from aoecheck.studies.simulation.players import PlainPlayer, Player
 from aoecheck.studies.simulation.recalling_player import RecallingPlayer
 
@@ -29,11 +27,12 @@ def player_for(game: Game, policy: Playable, name: str, seed: int, slots: int) -
     if isinstance(policy, PolicyTable):
         return _table_player(game, policy, name, seed)
     ask = Caller(game, PolicyFunction(policy, name)).ask
-    return PlainPlayer(game, name, policy.last_aoe, lru_cache(REMEMBERED)(ask), seed)
+    eras = sorted(set(policy.rule_slot.tolist()))
+    return RecallingPlayer(game, name, policy.last_aoe, ask, seed, eras)
 
 
 def _table_player(game: Game, table: PolicyTable, name: str, seed: int) -> Player:
-    def choice(visible: int, memory: Memory, aoe: int) -> Choice:
+    def choice(visible: int, memory: Memory, aoe: int, _: int) -> Choice:
         pattern = tuple(bits_of(visible, game.links))
         actions = table.decide(pattern, tuple(map(Segment._make, memory)), aoe)
         lottery = tuple((action.code(game.links), chance) for action, chance in actions)
@@ -49,7 +48,7 @@ def _baseline_player(game: Game, baseline: Baseline, name: str, seed: int, slots
 
         return CompiledPlayer(game, name, habits)
 
-    def code(visible: int, memory: Memory, _: int) -> int:
+    def code(visible: int, memory: Memory, *_: int) -> int:
         swaps, requests = baseline_move(habits, game.variant, bits_of(visible, game.links), memory)
         return Action(tuple(swaps), tuple(requests)).code(game.links)
 

@@ -1,14 +1,14 @@
 """The quick way to play a policy that always gives one state the same answer."""
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from aoecheck.studies.simulation.callers import Choice
-from aoecheck.studies.simulation.draws import Draws
+from aoecheck.studies.simulation.draws import NO_CLOCK, Draws
 from aoecheck.studies.simulation.game import NO_DELIVERY, REMEMBERED, Game, Memory
-from aoecheck.studies.simulation.players import DrawingPlayer
+from aoecheck.studies.simulation.players import Decide, DrawingPlayer
 from aoecheck.studies.simulation.tally import Played
 
 # By the luck that matters: the next memory's number, and the age delivered.
@@ -28,12 +28,15 @@ class RecallingPlayer(DrawingPlayer):
         game: Game,
         name: str,
         steady_aoe: int,
-        decide: Callable[[int, Memory, int], Choice],  # from the visibility, memory and AoE
+        decide: Decide,
         seed: int,
+        eras: Sequence[int] = (NO_CLOCK,),
     ) -> None:
+        """`eras` has each slot of a schedule's loop in which the policy changes, and the first."""
         super().__init__(game, name, steady_aoe, seed)
         self._steady = steady_aoe
         self._decide = decide
+        self._eras = np.array(eras)
         self._forget()
 
     def _forget(self) -> None:
@@ -50,15 +53,16 @@ class RecallingPlayer(DrawingPlayer):
         sure_moves = self._sure_moves
         patterns = 2**self.game.links
         steady = self._steady
+        eras = len(self._eras)
         cap = self.game.cap
         memory = self._number(self.memory)
         aoe = self.aoe
         aoes = []
         deliveries = []
-        for visible, luck, _, handover in draws:
+        for visible, luck, era, handover in self._by_era(draws):
             shown = aoe if aoe < steady else steady
-            state = (memory * patterns + visible) * steady + shown
-            code, outcomes = sure_moves.get(state) or self._move(state, visible, memory, shown)
+            state = ((memory * patterns + visible) * steady + shown) * eras + era
+            code, outcomes = sure_moves.get(state) or self._move(state, visible, memory, shown, era)
             memory, delivered = outcomes.get(luck & code) or self._outcome(memory, code, luck)
             if handover:
                 memory = 0
@@ -75,9 +79,15 @@ class RecallingPlayer(DrawingPlayer):
         self.aoe = aoe
         return Played(np.array(aoes), deliveries)
 
-    def _move(self, state: int, visible: int, memory: int, aoe: int) -> _Move:
+    def _by_era(self, draws: Draws) -> Draws:
+        """With the number of each slot's era in place of its clock."""
+        era = self._eras.searchsorted(draws.clock, side="right") - 1
+        return Draws(draws.visible, draws.luck, era, draws.handover)
+
+    def _move(self, state: int, visible: int, memory: int, aoe: int, era: int) -> _Move:
         if state not in self._choices:
-            self._choices[state] = self._decide(visible, self._memories[memory], aoe)
+            clock = int(self._eras[era])
+            self._choices[state] = self._decide(visible, self._memories[memory], aoe, clock)
         choice = self._choices[state]
         code = self.action_code(choice, visible)
         move = self._moves.setdefault((memory, code), _Move(code, {}))

@@ -1,6 +1,7 @@
 """Long-run averages by batch means: long batches are nearly independent, however correlated the
 slots are. A first batch is discarded, so that the start is forgotten."""
 
+import math
 import time
 from dataclasses import dataclass, field, replace
 
@@ -11,7 +12,7 @@ from aoecheck.models.repeater.scenario import Scenario
 from aoecheck.models.repeater.schedule import Schedule
 from aoecheck.studies.simulation.draws import LoopSky, MarkovSky
 from aoecheck.studies.simulation.estimates import Interval, Simulation, interval_of, too_few
-from aoecheck.studies.simulation.players import Player
+from aoecheck.studies.simulation.players import PlainPlayer, Player
 from aoecheck.studies.simulation.tally import Tally
 from aoecheck.support.progress import progress
 from aoecheck.support.rationals import Array
@@ -22,6 +23,8 @@ _BATCHES = 32
 _BATCH_IN_MEMORY_TIMES = 20
 _LEAST_LOOPS = 3
 _LOOP_WORK = 2_000_000  # slots played, by default
+_MOST_LOOP_WORK = 40_000_000
+_MARGIN = 1.5  # on the slots that a short run says are needed
 _SPARSE_REPLAY = 10  # deliveries in one replay
 _MOSTLY = 0.5
 
@@ -103,12 +106,24 @@ def play_markov(run: Run, slots: int) -> Simulation:
 
 
 def play_schedule(run: Run, schedule: Schedule, slots: int | None) -> Simulation:
-    """Play whole loops: enough for `slots`, or by default as many as take a few seconds."""
+    """Play whole loops: enough for `slots`. By default, a short run is followed by a longer one
+    if it proves too short, unless a function has to be called in every slot."""
     sky = LoopSky(run.scenario, schedule, np.random.default_rng(run.seed))
-    wanted = _LOOP_WORK // sky.played_slots if slots is None else -(-slots // sky.slots)
-    loops = max(wanted, _LEAST_LOOPS)
-    batches = min(loops, _BATCHES)
-    return _with_length_judged(_play_loops(run, sky, batches, loops // batches), 0.0)
+    if slots is not None:
+        return _judged_loops(run, sky, math.ceil(slots / sky.slots))
+    result = _judged_loops(run, sky, _LOOP_WORK // sky.played_slots)
+    wanted = _MARGIN * _needed_slots(result, 0.0) / sky.slots
+    loops = int(min(wanted, _MOST_LOOP_WORK / sky.played_slots))
+    is_quick = not isinstance(run.player, PlainPlayer)
+    if is_quick and result.too_short and result.delivered and loops * sky.slots > result.slots:
+        return _judged_loops(replace(run, batches=[], started=time.perf_counter()), sky, loops)
+    return result
+
+
+def _judged_loops(run: Run, sky: LoopSky, loops: int) -> Simulation:
+    batches = min(max(loops, _LEAST_LOOPS), _BATCHES)
+    result = _play_loops(run, sky, batches, max(math.ceil(loops / batches), 1))
+    return _with_length_judged(result, 0.0)
 
 
 def replay(run: Run, trace: Schedule) -> Simulation:
@@ -167,10 +182,14 @@ def _corners(aoes: Array, first_slot: int) -> list[tuple[int, int]]:
     return list(zip((first_slot + 1 + places).tolist(), aoes[places].tolist(), strict=True))
 
 
-def _with_length_judged(result: Simulation, memory_time: float) -> Simulation:
+def _needed_slots(result: Simulation, memory_time: float) -> float:
     """`memory_time` is how long, in slots, anything but the wait for a delivery is remembered."""
     between_deliveries = result.slots / max(result.delivered, 1)
-    needed = _BATCHES * _BATCH_IN_MEMORY_TIMES * max(memory_time, between_deliveries)
+    return _BATCHES * _BATCH_IN_MEMORY_TIMES * max(memory_time, between_deliveries)
+
+
+def _with_length_judged(result: Simulation, memory_time: float) -> Simulation:
+    needed = _needed_slots(result, memory_time)
     is_short = result.slots < needed
     if result.reason and is_short:
         warning = (

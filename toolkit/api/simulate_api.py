@@ -61,7 +61,7 @@ def simulate(
             table, a function of a `State`, `FILE.py:FUNCTION`, or a result's `policy`.
         objective: what to estimate: `aoe`, `rate`, `key-rate` or `delivery-time`.
         slots: about how many to play; by default a million. A schedule is played in whole loops,
-            by default until two million slots have passed outside its long outages.
+            by default for two million slots outside its long outages, or more if need be.
         seed: of the random numbers. With one seed, all policies meet the same luck.
         tau: the oldest age, in slots, at which `wur`, `wur-idle` and `nested` keep a pair.
         steady_aoe: the highest AoE, in slots, that a function is shown; by default it sees all.
