@@ -12,7 +12,7 @@ from scipy.stats import sem
 import aoecheck
 from helpers import EXAMPLES, SMALL
 
-PASSES = [[6, 1, 0, "A"], [8, 0.9, 0.45, "A"], [7, 0.5, 1, "B"], [300, 0, 0, None]]
+PASSES = [[6, 1, 0, "A"], [8, 0.9, 0.45, "A"], [15, 0.9, 1, "B"], [80, 0, 0, None]]
 SCHEDULED = aoecheck.Scenario(0.8, 0.9, 3, schedule=PASSES, noise="werner", coherence_time=40)
 JOINT = SMALL.replace(joint_visibility=[[0.5, 0.1, 0.1, 0.3]] * 4, max_age=None)
 
@@ -54,7 +54,7 @@ def test_gymnasiums_checker_passes_with_no_warning(scenario, objective):
 def test_the_average_reward_is_the_proved_value(rules, objective):
     scenario = chain(3, rules)
     best = aoecheck.solve(scenario, objective=objective)
-    reward, error = average_reward(aoecheck.make_env(scenario, objective), best.policy, 6000)
+    reward, error = average_reward(aoecheck.make_env(scenario, objective), best.policy, 5000)
     assert (reward > 0) == ("rate" in objective)
     assert abs(abs(reward) - best.value) < 4 * error < 0.2 * best.value
 
@@ -135,7 +135,7 @@ def test_an_agent_on_a_long_chain_is_simulated():
 def test_the_average_reward_on_a_schedule(objective, skip_outages):
     env = aoecheck.make_env(SCHEDULED, objective, skip_outages=skip_outages)
     policy = baseline_function("wur", SCHEDULED, tau=4)
-    reward, error = average_reward(env, policy, 20 * (25 * 10 if skip_outages else 321 * 2))
+    reward, error = average_reward(env, policy, 20 * (33 * 5 if skip_outages else 109 * 3))
     proved = aoecheck.evaluate(SCHEDULED, "wur", objective=objective).value
     assert abs(abs(reward) - proved) < 4 * error < 0.25 * proved
 

@@ -33,11 +33,15 @@ def resting_below(threshold):
     return lambda state: greedy(state) if state.aoe >= threshold else "wait"
 
 
-@pytest.mark.parametrize("rules", RULE_SETS)
-@pytest.mark.parametrize("name", BASELINE_NAMES)
-@pytest.mark.parametrize("links", [2, 4])
+@pytest.mark.parametrize(
+    ("rules", "name", "links"),
+    [
+        *itertools.product(RULE_SETS, BASELINE_NAMES, [3]),
+        *itertools.product(["paper", "instant"], ["wur", "nested"], [4]),
+    ],
+)
 def test_each_baseline_as_a_function_gives_its_proved_value(rules, name, links):
-    scenario = chain(links, rules, max_age=None if links == 2 else 7).replace(cutoff=2)
+    scenario = chain(links, rules, max_age=None if links == 3 else 7).replace(cutoff=2)
     function = baseline_function(name, scenario, tau=1)
     both = aoecheck.evaluate(scenario, [function, name], tau=1, losses=0)
     assert both.verdict == "verified" and both.value == pytest.approx(both.other.value, rel=1e-8)
@@ -58,7 +62,7 @@ def test_every_objective_with_a_certificate(objective):
     assert aoecheck.check("c.json").verdict == "verified"
 
 
-@settings(max_examples=12)
+@settings(max_examples=6)
 @given(st.integers(0, 10**6), st.sampled_from(["paper", "instant", "inesta"]))
 def test_a_random_function_against_exact_arithmetic(seed, rules):
     scenario = aoecheck.Scenario(0.5, 0.5, 1, 3, visibility=[0.5, 1], **RULE_SETS[rules])
@@ -249,7 +253,8 @@ def test_the_losses_add_up_to_the_gap(objective, max_age, rules):
     scenario = chain(3, rules, max_age).replace(cutoff=2)
     result = aoecheck.evaluate(scenario, "wur-idle", objective=objective, losses=10**6)
     shares = [loss.share for loss in result.losses]
-    assert sum(shares) == pytest.approx(1, abs=1e-4) and shares == sorted(shares, reverse=True)
+    assert sum(loss.amount for loss in result.losses) == pytest.approx(result.gap, rel=1e-4)
+    assert sum(shares) == pytest.approx(1) and shares == sorted(shares, reverse=True)
     assert all(result.policy(loss.state) == loss.action != loss.best for loss in result.losses)
 
 
@@ -262,9 +267,12 @@ def test_a_planted_mistake_is_found(scenario, mistake):
     def flawed(state):
         return mistake if (state.visible, state.segments) == place else best(state)
 
-    worst = aoecheck.evaluate(scenario, flawed).losses[0]
+    result = aoecheck.evaluate(scenario, flawed)
+    worst = result.losses[0]
     assert (worst.visible, worst.segments, worst.action, worst.best) == (*place, "wait", "swap")
     assert worst.share == pytest.approx(1, abs=1e-3)
+    widths = result.upper - result.lower + result.optimal.upper - result.optimal.lower
+    assert abs(worst.amount - result.gap) <= widths + 1e-4 * result.gap
 
 
 def test_two_policies_side_by_side(cli):

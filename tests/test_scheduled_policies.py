@@ -42,10 +42,12 @@ def test_playing_the_optimum_gives_its_proved_value(rules, objective, max_age):
     assert agrees(run, run.model_value) and run.upper - run.lower < 0.08 * run.value
 
 
-@pytest.mark.parametrize(("p_link", "proved"), [(0.3, 20254.74693), (0.03, 37556.47102)])
+@pytest.mark.parametrize(
+    ("p_link", "proved"), [(0.3, 20254.74693), (0.03, 37556.47102), (0.01, 256013.1122)]
+)
 def test_micius_by_simulation(p_link, proved):
-    run = aoecheck.simulate(micius(p_link), slots=12 * 14 * 86_400, prove=False)
-    assert agrees(run, proved) and run.replays == 12
+    run = aoecheck.simulate(micius(p_link), slots=16 * 14 * 86_400, prove=False)
+    assert agrees(run, proved) and run.replays == 16
 
 
 def test_a_long_outage_is_skipped_and_a_handover_loses_what_is_held():
@@ -76,7 +78,7 @@ def test_the_optimum_as_a_function_of_the_slot_and_the_aoe(max_age):
     assert aoecheck.check("c.json").verdict == "verified"
 
 
-@settings(max_examples=8)
+@settings(max_examples=5)
 @given(st.integers(0, 10**6), st.sampled_from(["paper", "instant"]))
 def test_a_random_function_is_asked_just_where_it_goes(seed, rules):
     rows = [[2, 1, 0.5, "A"], [2, 0.5, 1, "B"], [1, 1, 0, "B"], [4, 0, 0, None]]
@@ -126,7 +128,7 @@ def reached_states(scenario, function, table):
 def test_the_losses_add_up_to_the_gap(objective, rules, max_age):
     scenario = scheduled(rules, max_age=max_age)
     result = aoecheck.evaluate(scenario, "wur-idle", objective=objective, losses=10**6)
-    assert sum(loss.share for loss in result.losses) == pytest.approx(1, abs=1e-4)
+    assert sum(loss.amount for loss in result.losses) == pytest.approx(result.gap, rel=1e-4)
 
 
 def test_a_planted_mistake_is_found_in_its_slot():

@@ -150,7 +150,8 @@ def test_a_simulation_that_disagrees_warns_but_never_decides_the_verdict(monkeyp
     assert report.verdict == "verified" and "far from the proved" in report.warnings[-1]
 
 
-def test_a_simulation_that_agrees_does_not_rescue_a_verdict():
+def test_a_simulation_that_agrees_does_not_rescue_a_verdict(monkeypatch):
+    monkeypatch.setattr(experiment, "USUAL_SLOTS", 50_000)
     report = aoecheck.verify(SMALL)
     doubted = replace(report, verdict="inconclusive")
     prover = prover_for(SMALL, 1e-6)

@@ -155,13 +155,15 @@ def _losses(prover: RepeaterProver, proof: Proof, optimum: Proof, gap: float) ->
         from aoecheck.studies.grading.loop_losses import loop_losses
 
         losses = loop_losses(prover, proof, optimum, gap)
-    explained = sum(loss.share for loss in losses)
-    if not abs(explained - 1) <= _UNEXPLAINED:
+    total = sum(loss.amount for loss in losses)
+    uncertainty = (proof.upper - proof.lower) + (optimum.upper - optimum.lower)
+    if not total or not abs(total - gap) <= _UNEXPLAINED * gap + uncertainty:
         raise SolverError(
-            f"its states' losses come to {explained:.0%} of the gap. The gap is too small for "
+            f"its states' losses come to {total / gap:.0%} of the gap. The gap is too small for "
             "floats, or comes from which states the policy ends up in for good"
         )
-    return sorted(losses, key=lambda loss: -loss.share)
+    shared = [replace(loss, share=loss.amount / total) for loss in losses]
+    return sorted(shared, key=lambda loss: -loss.share)
 
 
 def side_by_side(first: Evaluation, second: Evaluation) -> Evaluation:

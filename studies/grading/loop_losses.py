@@ -41,9 +41,9 @@ def loop_losses(prover: RepeaterProver, proof: Proof, optimum: Proof, gap: float
     kinds = _Kinds(math.prod(shape))
     for found in regrets(loop, proof.policy, question):
         loses = found.amount > NEGLIGIBLE * gap
-        kind = np.ravel_multi_index((found.position, found.option, found.best), shape)
+        numbers = np.ravel_multi_index((found.position, found.option, found.best), shape)
         kinds.add(
-            kind[loses], found.slot, found.aoe[loses], found.visits[loses], found.amount[loses]
+            numbers[loses], found.slot, found.aoe[loses], found.visits[loses], found.amount[loses]
         )
     losses = []
     for kind in np.flatnonzero(kinds.amount).tolist():
@@ -53,7 +53,7 @@ def loop_losses(prover: RepeaterProver, proof: Proof, optimum: Proof, gap: float
         is_endless = last_aoe == top and top != loop.scenario.max_age
         visits = float(kinds.visits[kind]) / loop.slots
         amount = float(kinds.amount[kind]) / loop.slots
-        loss = loss.extended(None if is_endless else last_aoe, visits, amount, gap)
+        loss = loss.extended(None if is_endless else last_aoe, visits, amount)
         first_slot = int(kinds.first_slot[kind])
         losses.append(replace(loss, first_slot=first_slot, last_slot=int(kinds.last_slot[kind])))
     return losses

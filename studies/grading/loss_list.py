@@ -54,10 +54,9 @@ class Loss:
             best=best,
         )
 
-    def extended(self, last_aoe: int | None, visits: float, amount: float, gap: float) -> Self:
-        amount += self.amount
+    def extended(self, last_aoe: int | None, visits: float, amount: float) -> Self:
         return replace(
-            self, last_aoe=last_aoe, visits=self.visits + visits, amount=amount, share=amount / gap
+            self, last_aoe=last_aoe, visits=self.visits + visits, amount=self.amount + amount
         )
 
     @property

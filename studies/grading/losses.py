@@ -60,7 +60,7 @@ def markov_losses(proof: Proof, optimum: Proof, gap: float, is_capped: bool) -> 
             loss = losses.get(key) or first_loss(kernel, layer.aoe, *key)
             is_last = layer.beyond is not None or not proof.objective.needs_aoe
             last_aoe = None if is_last and layer.aoe >= proof.top else layer.aoe
-            losses[key] = loss.extended(last_aoe, visits, float(amounts[entry]), gap)
+            losses[key] = loss.extended(last_aoe, visits, float(amounts[entry]))
     return list(losses.values())
 
 

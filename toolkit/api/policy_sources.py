@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from aoecheck.models.objectives import AOE, Objective
+from aoecheck.models.objectives import Objective
 from aoecheck.models.policy import Policy, State
 from aoecheck.models.repeater.baselines import BASELINE_NAMES, Baseline
 from aoecheck.models.repeater.policy_file import read_policy, transfer
@@ -163,15 +163,3 @@ def _read(path: PathLike, prover: RepeaterProver) -> tuple[Policy, list[str]]:
     from aoecheck.api.timed_policies import read_for_loop
 
     return read_for_loop(path, prover.kernel)
-
-
-def resolve_policy(
-    policy: PolicySource,
-    prover: RepeaterProver,
-    tau: int,
-    objective: Objective = AOE,
-    steady_aoe: int | None = None,
-) -> tuple[Any, str, list[str]]:
-    """The policy, what to call it, and warnings."""
-    chosen = choose_policy(policy, prover, objective, tau, steady_aoe)
-    return chosen.policy, chosen.name, list(chosen.remarks)
