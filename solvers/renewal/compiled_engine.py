@@ -9,7 +9,8 @@ import numba
 import numpy as np
 
 from aoecheck.models.repeater.option_runs import OPTION, Changes, Runs
-from aoecheck.solvers.renewal.best_loops import Desk, Layer, descend_best
+from aoecheck.solvers.renewal.best_loops import descend_best
+from aoecheck.solvers.renewal.desk import Desk, Layer
 from aoecheck.solvers.renewal.engine import Comparison, Flow, Prospects
 from aoecheck.solvers.renewal.loops import Prices, Tables
 from aoecheck.solvers.renewal.policy_loops import (

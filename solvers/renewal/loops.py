@@ -19,7 +19,8 @@ from aoecheck.solvers.renewal.slot import Slot
 from aoecheck.support.rationals import Array
 
 _Function = TypeVar("_Function", bound=Callable[..., object])
-_THIS_FILE = f"{zlib.crc32(Path(__file__).read_bytes()):08x}"
+_HELPERS = ("loops.py", "desk.py", "strips.py", "strip_loops.py")
+_DIGEST = zlib.crc32(b"".join(Path(__file__).with_name(name).read_bytes() for name in _HELPERS))
 
 
 def compiled(function: _Function) -> _Function:
@@ -28,8 +29,8 @@ def compiled(function: _Function) -> _Function:
     Such a function makes no arrays, so it can do without Numba's counting of references, which
     would otherwise take many times as long as the arithmetic.
     """
-    # Numba notices a change in a function's own file, but not in the helpers that it has from here.
-    function.__qualname__ += f"_{_THIS_FILE}"
+    # Numba notices a change in a function's own file, but not in the helpers that it calls.
+    function.__qualname__ += f"_{_DIGEST:08x}"
     try:
         return numba.njit(function, cache=True, nogil=True, _nrt=False)
     except RuntimeError:  # No folder can be written to.

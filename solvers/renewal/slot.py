@@ -38,7 +38,9 @@ class Slot:
         memories, patterns = kernel.shape
         allowed = np.zeros((max(options.values()) + 1, memories, patterns), dtype=bool)
         allowed[: len(kernel.allowed)] = kernel.allowed
-        rows, columns, chances = [], [], []
+        rows = []
+        columns = []
+        chances = []
         for (memory, lottery), number in options.items():
             drawn = [option for option, _ in lottery]
             allowed[number, memory] = kernel.allowed[drawn, memory].all(axis=0)
