@@ -215,3 +215,11 @@ def test_a_method_that_gives_up_is_loud(cli):
     assert (
         found["methods"]["rvi"]["status"] == "timeout" and found["methods"]["rvi"]["value"] is None
     )
+
+
+def test_certain_links_that_keep_step_with_a_periodic_sky():
+    following = {13: 11, 11: 12, 12: 6}
+    sky = [[int(then == following.get(now, 13)) for then in range(16)] for now in range(16)]
+    scenario = aoecheck.Scenario(1, 1, 1, joint_visibility=sky, swaps="instant", requests="always")
+    result = aoecheck.solve(scenario, certificate="c.json")
+    assert result.verdict == aoecheck.check("c.json").verdict == "verified"

@@ -74,7 +74,13 @@ class ScenarioProver(RepeaterProver):
         """Not where the gain can depend on the state."""
         if self.preferences.solver == POLICY_ITERATION or self.hopeless:
             return False
-        return self.kernel.sky.closed_class.max() == 0
+        return self.kernel.sky.closed_class.max() == 0 and not self._can_lock_step
+
+    @property
+    def _can_lock_step(self) -> bool:
+        """Any policy is left with an empty memory now and then, unless it is made to request links
+        that never fail. Those can keep in step with a periodic sky, or out of step, for ever."""
+        return self.scenario.requests == "always" and 1 in self.scenario.p_link
 
     @property
     def optimising_renewal(self) -> RenewalProver:
@@ -113,9 +119,8 @@ class ScenarioProver(RepeaterProver):
         return flat_proof.optimum_proof(self.kernel, AOE, top + 1, True, self.tolerance)
 
     def _confirmed(self, endless: Proof) -> Proof:
-        """Any policy is left with an empty memory now and then, unless it is made to request links
-        that never fail. It might then steer clear of the hopeless states."""
-        if self.scenario.requests == "always" and 1 in self.scenario.p_link:
+        """Links in lock step might steer clear of the hopeless states."""
+        if self._can_lock_step:
             try:
                 self.recheck(self.certificate(endless, "optimum")())
             except Refuted:
