@@ -185,6 +185,17 @@ def test_storms_own_rounding_hides_no_fault_in_a_file_that_only_it_reads(update,
     (onwards,) = edge["destinations"]
     chances = [op("pow", 0.49, 0.5), 0.2, chance]
     edge["destinations"] = [onwards | {"probability": {"exp": p}} for p in chances]
+    # The edge fires together with a later one, which could hide a value out of range.
+    record["actions"] = [{"name": "go"}]
+    edge["action"] = "go"
+    loop = {"location": "l", "assignments": [{"ref": "y", "value": op("¬", "y")}]}
+    partner = record["automata"][0] | {"name": "b", "locations": [{"name": "l"}]}
+    record["automata"].append(
+        partner | {"edges": [{"location": "l", "action": "go", "destinations": [loop]}]}
+    )
+    record["variables"].append({"name": "y", "type": "bool", "initial-value": False})
+    record["system"]["elements"].append({"automaton": "b"})
+    record["system"]["syncs"] = [{"synchronise": ["go", "go"]}]
     path = write("m.jani", json.dumps(record))
     if fault is None:
         found = aoecheck.solve(path, constants="N=3")

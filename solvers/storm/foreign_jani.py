@@ -14,11 +14,11 @@ from aoecheck.models.languages.model_file import ModelFile
 from aoecheck.models.mdp.general import Earnings
 from aoecheck.solvers.storm import native
 from aoecheck.solvers.storm.exchange import StormBuild
-from aoecheck.solvers.storm.extraction import extract
+from aoecheck.solvers.storm.extraction import extract, layout
 from aoecheck.support.errors import InputError
 
 Record = dict[str, Any]
-_RANGE_FLAG = "aoecheck_in_range"
+_OUT_OF_RANGE = "_OutOfBoundsBit"
 
 
 def foreign_jani_job(source: ModelFile, exact: bool) -> Iterator[StormBuild]:
@@ -33,7 +33,7 @@ def foreign_jani_job(source: ModelFile, exact: bool) -> Iterator[StormBuild]:
         # In floats, Storm wants sums of exactly 1, and so trips over its own rounding. With its
         # checks off, the ranges must be checked here. `StormSpace` checks the sums.
         _require_values_in_range(source, model)
-        built = native.explore(parsed, exact)
+        built = native.explore(_parsed(source, model), exact)  # Storm builds a parse only once.
     build = extract(built).with_marked_deadlocks()
     if len(build.deadlocks) and build.earnings:
         build = _with_deadlock_rewards(build, source, model)
@@ -85,34 +85,27 @@ def _require_initial_values_in_range(description: Any) -> None:
 
 
 def _require_values_in_range(source: ModelFile, model: Record) -> None:
-    """On request Storm sends a value out of range to a state of all zeros. Its label for that
-    state misses synchronised commands, but a flag that is otherwise always set does not."""
-    flag = {"name": _RANGE_FLAG, "type": "bool", "initial-value": True}
-    flagged = model | {"variables": [*model.get("variables", []), flag]}
-    # Storm would make a constant of a variable that is never assigned.
-    flagged = _with_idle_loops(flagged, [{"ref": _RANGE_FLAG, "value": True}])
-    built = native.explore(_parsed(source, flagged), checks="ranges")
-    if not extract(built).mdp.variables[_RANGE_FLAG].all():
+    """On request Storm sets a variable of its own when a value leaves its range. Its label for
+    that can miss a synchronised edge."""
+    built = native.explore(_parsed(source, model), checks="ranges")
+    if layout(built).variables[_OUT_OF_RANGE].any():
         raise InputError("an update leaves a variable's range. Widen it, or guard the update.")
 
 
-def _with_idle_loops(model: Record, assignments: list[Record]) -> Record:
+def _with_idle_loops(model: Record) -> Record:
     """The same states in the same order, each with a further self-loop."""
     used = model["system"]["elements"][0]["automaton"]
     automata = []
     for automaton in model["automata"]:
         names = [place["name"] for place in automaton["locations"] if automaton["name"] == used]
-        loops = [
-            {"location": name, "destinations": [{"location": name, "assignments": assignments}]}
-            for name in names
-        ]
+        loops = [{"location": name, "destinations": [{"location": name}]} for name in names]
         automata.append(automaton | {"edges": automaton["edges"] + loops})
     return model | {"automata": automata}
 
 
 def _with_deadlock_rewards(build: StormBuild, source: ModelFile, model: Record) -> StormBuild:
     """Storm drops a deadlock's state reward. A twin with no deadlock keeps it."""
-    twin = extract(native.explore(_parsed(source, _with_idle_loops(model, [])), build.is_exact))
+    twin = extract(native.explore(_parsed(source, _with_idle_loops(model)), build.is_exact))
     mdp = build.mdp
     for name, column in mdp.variables.items():
         if not np.array_equal(column, twin.mdp.variables[name]):

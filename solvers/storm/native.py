@@ -11,8 +11,8 @@ import stormpy
 from aoecheck.models.languages.model_file import ModelFile, unsupported_type
 from aoecheck.support.errors import InputError, excerpt
 
-# What Storm checks as it explores: ranges and sums; nothing; or nothing, but a value out of its
-# range leads to a state of all zeros.
+# What Storm checks as it explores: ranges and sums; nothing; or nothing, but it marks the states
+# that follow a value out of its range.
 Checks = Literal["all", "none", "ranges"]
 
 
