@@ -4,10 +4,12 @@ from fractions import Fraction
 
 import pytest
 
+import aoecheck
 from aoecheck import InputError, SolverError
 from aoecheck.models.languages.model_file import from_text
 from aoecheck.models.languages.readers import read_space
 from aoecheck.support.limits import memory_limit
+from helpers import write
 
 COUNTER = "module m x : [0..3]; [] true -> (x'=mod(x + 1, 4)); endmodule"
 
@@ -207,3 +209,15 @@ def test_the_limits_on_memory_and_time_hold():
             read(text)
     with pytest.raises(SolverError, match="`timeout`"):
         read(endless, seconds=0.01)
+
+
+def test_storms_remainder_operator():
+    assert by_x("2 * x % 3 + 1") == [1, 3, 2, 1]
+
+
+def test_a_file_too_long_for_our_reader_is_left_to_storm(monkeypatch):
+    monkeypatch.setattr("aoecheck.models.languages.prism.modules._MOST_MEGABYTES", 0)
+    path = write("m.prism", f'dtmc {COUNTER} rewards "c" true : x; endrewards')
+    result = aoecheck.solve(path, certificate="c.json")
+    assert result.value == pytest.approx(1.5) and "Storm's build" in result.basis
+    assert aoecheck.check("c.json").verdict == "verified"

@@ -108,7 +108,7 @@ def _storms_space(source: ModelFile, seconds: float, reason: str) -> StormSpace:
         raise type(error)(f"{error} (Storm read it, since {reason}.)") if is_jani else error
     build: StormBuild = outcome.results[0]
     warnings = list(build.warnings)
-    if is_jani:
+    if source.format in ("prism", "jani"):
         warnings.append(
             f"Only Storm reads this file, since {reason}. The result rests on its build."
         )

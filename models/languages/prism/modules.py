@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from aoecheck.models.languages.batch import Context
 from aoecheck.models.languages.expressions import TRUE, Expression, Variable
-from aoecheck.models.languages.locations import Place, Text
+from aoecheck.models.languages.locations import Place, Text, Unreadable
 from aoecheck.models.languages.model_file import ModelFile
 from aoecheck.models.languages.network import (
     Assignment,
@@ -19,7 +19,7 @@ from aoecheck.models.languages.prism.composition import Process, compose, ordere
 from aoecheck.models.languages.prism.parts import define_label, read_reward, read_variable
 from aoecheck.models.languages.prism.scope import Definitions, Scope
 from aoecheck.models.languages.prism.syntax import Syntax, children, parse, without_comments
-from aoecheck.support.errors import InputError, suggestion
+from aoecheck.support.errors import suggestion
 from aoecheck.support.files import MEGABYTE
 
 _MOST_MEGABYTES = 32
@@ -38,10 +38,7 @@ class _Module:
 
 def read_prism(source: ModelFile) -> Network:
     if len(source.content) > _MOST_MEGABYTES * MEGABYTE:
-        raise InputError(
-            f"{source.path}: too large: over {_MOST_MEGABYTES} MB of PRISM text. Write a model "
-            "that lists its states one by one as DRN."
-        )
+        raise Unreadable(f"it has over {_MOST_MEGABYTES} MB of PRISM text")
     text = Text(source.path, source.text)
     return _Reader(source, text, parse("model", text, without_comments(text))).network()
 

@@ -40,7 +40,7 @@ BINARY = {
         operators.MULTIPLY,
         operators.DIVIDE,
     )
-} | {"^": operators.POWER}
+} | {"^": operators.POWER, "%": operators.MODULO}
 _UNARY = {"!": operators.NOT, "-": operators.NEGATE}
 # With the number of arguments, where that is fixed.
 _FUNCTIONS: dict[str, tuple[Operator, int | None]] = {
