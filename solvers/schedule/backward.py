@@ -12,6 +12,7 @@ import math
 
 from numba import uint64
 
+from aoecheck.solvers.schedule.best_rules import list_outdated, log_rules
 from aoecheck.solvers.schedule.compiling import compiled, inner
 from aoecheck.solvers.schedule.legs import NO_MOVE, Legs, Moves
 from aoecheck.solvers.schedule.windows import (
@@ -82,7 +83,8 @@ def sweep_back(
                 _follow(moves, ages, task, rules, now, pattern, live, values, scratch)
             else:
                 _minimise(moves, task, now, pattern, live, values, scratch)
-                logged = _log(moves, ages, task, log, now, pattern, live, values, scratch, logged)
+                count = list_outdated(moves, ages, task, log, now, pattern, live, values, scratch)
+                logged = log_rules(moves, ages, task, log, now, pattern, count, scratch, logged)
             _charge(ages, task, now, live, values, scratch)
         later = now
     return later.slot, logged, level
@@ -244,89 +246,3 @@ def _charge(
         memory = scratch.live[place]
         for column in range(width):
             values[memory, column] = nudged(values[memory, column] + costs[column], nudge)
-
-
-@inner
-def _log(
-    moves: Moves,
-    ages: Ages,
-    task: Task,
-    log: Log,
-    now: Window,
-    pattern: int,
-    live: int,
-    values: Array,
-    scratch: Scratch,
-    logged: int,
-) -> int:
-    """Log a new rule for each memory whose last one is no longer among the best.
-
-    A rule stays while rounding could explain its loss, so that ties do not lengthen the log. But
-    the first option, which does the least, takes over as soon as it is as good.
-    """
-    by_move = scratch.by_move
-    of_option = moves.of_option[pattern]
-    tie = abs(task.nudge)
-    top = uint64(now.young)
-    far = task.far if task.has_wait else 0.0
-    wait = top + uint64(1 if task.has_wait else 0)
-    for place in range(live):
-        memory = scratch.live[place]
-        position = memory * len(moves.of_option) + pattern
-        idle_option = 0
-        while of_option[memory, idle_option] == NO_MOVE:
-            idle_option += 1
-        idle = uint64(of_option[memory, idle_option])
-        best_far = values[memory, top]
-        size_far = abs(best_far) + far * abs(values[memory, wait])
-        if task.has_wait:
-            best_far = math.inf
-            for option in range(of_option.shape[1]):
-                move = of_option[memory, option]
-                if move != NO_MOVE:
-                    best_far = min(best_far, by_move[move, top] + far * by_move[move, wait])
-
-        first = log.rule_first[position]
-        end = log.rule_end[position]
-        faults = 1 if first == end else 0
-        low = 0
-        for line in range(first, end):
-            move = of_option[memory, log.option[line]]
-            high = now.young
-            if line + 1 < end:
-                high = column_from(ages, now, log.from_aoe[line + 1])
-            else:
-                loss = by_move[move, top] + far * by_move[move, wait] - best_far
-                idle_loss = by_move[idle, top] + far * by_move[idle, wait] - best_far
-                if loss > 4 * tie * size_far or (move != idle and idle_loss <= tie * size_far):
-                    faults += 1
-            for column in range(uint64(low), uint64(high)):
-                best = values[memory, column]
-                is_worse = by_move[uint64(move), column] - best > 4 * tie * abs(best)
-                could_idle = (move != idle) & (by_move[idle, column] - best <= tie * abs(best))
-                faults += is_worse | could_idle
-            low = high
-        if faults == 0:
-            continue
-
-        log.rule_first[position] = logged
-        for column in range(now.young + 1):
-            limit = values[memory, column] + 2 * tie * abs(values[memory, column])
-            extra = 0.0
-            if column == now.young:
-                limit = best_far + 2 * tie * size_far
-                extra = far
-            chosen = idle_option
-            for option in range(of_option.shape[1]):
-                move = of_option[memory, option]
-                if move != NO_MOVE and by_move[move, column] + extra * by_move[move, wait] <= limit:
-                    chosen = option
-                    break
-            if column == 0 or chosen != log.option[logged - 1]:
-                log.position[logged] = position
-                log.last_slot[logged] = now.slot
-                log.from_aoe[logged] = aoe_of(ages, now, column - 1) + 1 if column else 1
-                log.option[logged] = chosen
-                logged += 1
-        log.rule_end[position] = logged
-    return logged

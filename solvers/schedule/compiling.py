@@ -10,7 +10,7 @@ import numba
 LOADING = "Loading the solver, which is compiled on its first use"
 # A fused multiply-add rounds once in place of twice. Nothing else may be rearranged.
 _SETTINGS: dict[str, Any] = {"fastmath": {"contract"}, "error_model": "numpy", "nogil": True}
-_SHARED_SOURCES = ("compiling.py", "legs.py", "windows.py")
+_SHARED_SOURCES = ("best_rules.py", "compiling.py", "legs.py", "windows.py")
 
 
 def compiled(function: Callable[..., Any]) -> Any:

@@ -14,7 +14,7 @@ from aoecheck.support.errors import InputError
 from aoecheck.support.limits import require_memory
 from aoecheck.support.rationals import Array, spans
 
-_VALUES_PER_CALL = 2e8  # Ctrl-C is only heard between calls.
+_VALUES_PER_CALL = 1e8  # Ctrl-C is only heard between calls.
 _LEAST_COLUMNS = 16  # A row of values costs about this much, however short it is.
 _BYTES_PER_VALUE = 80  # with its moves', and its room in the log
 _LEAST_WEIGHT = 1e-280

@@ -69,6 +69,7 @@ class Log(NamedTuple):
 class Scratch(NamedTuple):
     live: Array  # begins with the live memories
     open_moves: Array  # begins with the moves that those allow
+    outdated: Array  # begins with the memories that need a new rule
     is_open: Array  # by move
     is_live: Array  # by memory
     weight: Array  # by luck
@@ -195,6 +196,7 @@ def scratch_for(moves: Moves, columns: int) -> Scratch:
     return Scratch(
         live=np.zeros(len(moves.held_for), dtype=np.uint32),
         open_moves=np.zeros(len(moves.choice), dtype=np.uint32),
+        outdated=np.zeros(len(moves.held_for), dtype=np.uint32),
         is_open=np.zeros(len(moves.choice), dtype=bool),
         is_live=np.zeros(len(moves.held_for), dtype=bool),
         weight=np.zeros(len(moves.won)),
