@@ -34,8 +34,8 @@ class _Case(NamedTuple):
 
 def baseline_controller(baseline: Baseline, words: Vocabulary) -> Lines:
     chooses_requests = words.scenario.requests == "chosen"
-    tau = "" if baseline.name == "greedy" else f" with tau = {baseline.tau}"
-    lines = [f"// The policy {baseline.name}{tau}: whether each repeater swaps."]
+    setting = "" if baseline.name == "greedy" else f" with tau = {baseline.tau}"
+    lines = [f"// The policy {baseline.name}{setting}: whether each repeater swaps."]
     for node, condition in sorted(_swap_conditions(baseline, words).items()):
         lines.append(f"formula swaps_{node + 1} = {condition};")
     if chooses_requests:

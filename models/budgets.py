@@ -124,6 +124,15 @@ def require_for_scenario(budgets: Sequence[Budget], scenario: Scenario) -> None:
         budget.objective.require(scenario, f"`{budget.name}`")
 
 
+def require_an_average(objective: Objective) -> None:
+    """Refuse an objective that cannot be optimised under budgets."""
+    if objective.is_total:
+        raise InputError(
+            f"`objective`: budgets limit long-run averages, and the {objective.label} is not one. "
+            "Leave them out, or choose `objective=rate`."
+        )
+
+
 def require_for_model(budgets: Sequence[Budget], mdp: Mdp) -> None:
     for budget in budgets:
         reward = budget.objective.reward

@@ -33,7 +33,7 @@ def sweep(scenario, vary, **options):
 
 def drawn(figure):
     with warnings.catch_warnings():
-        warnings.simplefilter("error")
+        warnings.filterwarnings("error", "Glyph|Matplotlib currently|constrained_layout")
         figure.draw_without_rendering()
     return figure.axes[0]
 

@@ -95,6 +95,7 @@ def test_one_visibility_keeps_the_length_of_the_chain():
         (["--vary", "p_link[0]=0.1"], "count from 1 to 2"),
         (["--vary", "p_link[3]=0.1"], "count from 1 to 2"),
         (["--vary", "cutoff=1,2", "--set", "cutoff=3"], "Keep one"),
+        (["--vary", "min_rate=0.1", "--objective", "delivery-time"], "long-run averages"),
         (["--vary", "cutoff[1]=2"], "every link"),
         (["--vary", "max_violation=0.1,0.2"], "max_violation:20"),
         (["--vary", "min_key_rate=0.1"], "noise=werner"),
@@ -127,6 +128,14 @@ def test_any_objective_with_its_metrics(objective):
     assert row["key_rate_per_second"] == pytest.approx(100 * row["key_rate"])
     ranking = [row["optimal"], row["wur-best"], row["wur"]]
     assert ranking == pytest.approx(sorted(ranking, reverse=objective != "aoe"))
+
+
+def test_the_delivery_time_is_swept_but_has_no_frontier():
+    (row,) = sweep(SMALL, {"cutoff": [2]}, objective="delivery-time").rows
+    assert row["optimal"] == pytest.approx(aoecheck.solve(SMALL, objective="delivery-time").value)
+    assert 2 < row["optimal"] < row["wur"] and 0 < row["rate"] < 1
+    with pytest.raises(aoecheck.InputError, match="long-run averages"):
+        aoecheck.frontier(SMALL, objective="delivery-time")
 
 
 def test_a_budget_out_of_reach_is_an_answer_and_no_failure():

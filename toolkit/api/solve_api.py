@@ -16,7 +16,7 @@ from aoecheck.api.inputs import (
     resolve,
 )
 from aoecheck.api.saving import saved
-from aoecheck.models.budgets import make_budgets
+from aoecheck.models.budgets import make_budgets, require_an_average
 from aoecheck.models.languages.model_file import ModelFile
 from aoecheck.models.mdp.arrays import ArrayModel
 from aoecheck.models.objectives import AOE, Objective, objective_named
@@ -220,11 +220,8 @@ def _objective(name: str, subject: object, has_budgets: bool) -> Objective:
             raise InputError("`objective` is for scenarios. Give a model's objective with `query`.")
         return AOE
     objective = objective_named(name, subject)
-    if objective.is_total and has_budgets:
-        raise InputError(
-            f"`objective`: budgets limit long-run averages, and the {objective.label} is not one. "
-            "Leave them out, or choose `objective=rate`."
-        )
+    if has_budgets:
+        require_an_average(objective)
     return objective
 
 

@@ -13,7 +13,7 @@ from aoecheck.api.inputs import (
     resolve_scenario,
 )
 from aoecheck.api.picture_files import save_picture
-from aoecheck.models.budgets import make_budgets, require_for_scenario
+from aoecheck.models.budgets import make_budgets, require_an_average, require_for_scenario
 from aoecheck.models.objectives import objective_named
 from aoecheck.studies.sweeps.grid import Grid, Question, parse_grid
 from aoecheck.studies.sweeps.ranges import parse_values, require_few_enough
@@ -100,10 +100,12 @@ def sweep(
 
 def _require_meaning(base: Question, grid: Grid) -> None:
     """Refuse at once what would fail at every point."""
-    budgets = make_budgets(**base.limits)
+    budgets = [*make_budgets(**base.limits), *grid.kinds_of_budget()]
+    if budgets:
+        require_an_average(base.objective)
     if _KEYS_THAT_GIVE_MEANING.isdisjoint(grid.values):
         base.objective.require(base.scenario, "`objective`")
-        require_for_scenario([*budgets, *grid.kinds_of_budget()], base.scenario)
+        require_for_scenario(budgets, base.scenario)
 
 
 def frontier(
@@ -140,6 +142,7 @@ def frontier(
     require_outputs(output, plots=[plot], inputs=(scenario,))
     subject = resolve_scenario(scenario, "frontier")
     goal = objective_named(objective, subject)
+    require_an_average(goal)
     tau = whole_number(tau, "`tau`", 0)
     points = whole_number(points, "`points`", 2)
     require_few_enough(points)
