@@ -48,7 +48,9 @@ class ArrayEngine:
         handicaps = self._barriers + tie_break * np.arange(len(self._barriers))[:, None]
         return _BestDescent(self._slot, prospects, by_layer, options, handicaps)
 
-    def policy_descent(self, prospects: Prospects, by_layer: Array, runs: Runs) -> "_PolicyDescent":
+    def policy_descent(
+        self, prospects: Prospects, by_layer: Array, runs: Runs, is_estimate: bool = False
+    ) -> "_PolicyDescent":
         return _PolicyDescent(self._slot, prospects, by_layer, runs)
 
     def ascent(self, runs: Runs, starts: Array) -> "_Ascent":

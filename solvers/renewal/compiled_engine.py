@@ -30,6 +30,8 @@ from aoecheck.support.rationals import Array
 # Threads meet after every layer, which takes as long as this much work, in worths of one option.
 WORK_PER_THREAD = 500_000
 _LONE_MEMORY = 8  # What a memory in no strip costs, in memories of a strip.
+# Most states that a policy can reach take a long run of bad luck. Estimates leave those out.
+_NEGLIGIBLE = 1e-40
 _CHOICES_AT_ONCE = 20_000_000
 
 
@@ -38,6 +40,7 @@ class _Reach(NamedTuple):
 
     runs: Runs
     layers: int  # how many were looked at
+    floor: float  # the least chance that counted
     lowest: Array
     highest: Array
     queue: Array  # the memories that it reaches, by falling highest layer
@@ -89,9 +92,10 @@ class CompiledEngine:
         options = runs.at(layer) if layer else runs.lowest.copy()
         return Course(options, runs.first_change, runs.changes)
 
-    def reach(self, runs: Runs, layers: int) -> _Reach:
-        if self._reach is None or self._reach.runs is not runs or self._reach.layers < layers:
-            ascent = self.ascent(runs, np.zeros(self.slot.resets))
+    def reach(self, runs: Runs, layers: int, floor: float) -> _Reach:
+        known = self._reach
+        if known is None or known.runs is not runs or known.layers < layers or known.floor > floor:
+            ascent = _Ascent(self, runs, np.ones(self.slot.resets), floor)
             step = max(_CHOICES_AT_ONCE // self.slot.kernel.positions, 1)
             for low in range(0, layers, step):
                 progress("Finding the states that the policy reaches", low, layers)
@@ -99,8 +103,8 @@ class CompiledEngine:
             highest = ascent.climb.highest
             reached = np.flatnonzero(highest >= 0).astype(np.uint32)
             queue = reached[np.argsort(-highest[reached], kind="stable")]
-            self._reach = _Reach(runs, layers, ascent.climb.lowest, highest, queue)
-        return self._reach
+            known = self._reach = _Reach(runs, layers, floor, ascent.climb.lowest, highest, queue)
+        return known
 
     def compare(self, prospects: Prospects, options: Array) -> Comparison:
         descent = _BestDescent(self, prospects, np.zeros(1), options, 0.0, is_whole=True)
@@ -120,11 +124,14 @@ class CompiledEngine:
     ) -> "_BestDescent":
         return _BestDescent(self, prospects, by_layer, options, tie_break, is_whole=False)
 
-    def policy_descent(self, prospects: Prospects, by_layer: Array, runs: Runs) -> "_PolicyDescent":
-        return _PolicyDescent(self, prospects, by_layer, runs)
+    def policy_descent(
+        self, prospects: Prospects, by_layer: Array, runs: Runs, is_estimate: bool = False
+    ) -> "_PolicyDescent":
+        reach = self.reach(runs, len(by_layer), _NEGLIGIBLE if is_estimate else 0.0)
+        return _PolicyDescent(self, prospects, by_layer, reach)
 
     def ascent(self, runs: Runs, starts: Array) -> "_Ascent":
-        return _Ascent(self, runs, starts)
+        return _Ascent(self, runs, starts, _NEGLIGIBLE)
 
 
 class _BestDescent:
@@ -186,13 +193,12 @@ class _BestDescent:
 
 class _PolicyDescent:
     def __init__(
-        self, engine: CompiledEngine, prospects: Prospects, by_layer: Array, runs: Runs
+        self, engine: CompiledEngine, prospects: Prospects, by_layer: Array, reach: _Reach
     ) -> None:
-        reach = engine.reach(runs, len(by_layer))
         self.resets = engine.top_resets(prospects.values)
         self._tables = engine.tables
         self._prices = engine.prices(prospects, by_layer)
-        self._course = engine.course(runs, len(by_layer))
+        self._course = engine.course(reach.runs, len(by_layer))
         self._size = largest(prospects.values)
         self._fall = Fall(
             engine.two_layers(prospects),
@@ -213,9 +219,9 @@ class _PolicyDescent:
 
 
 class _Ascent:
-    def __init__(self, engine: CompiledEngine, runs: Runs, starts: Array) -> None:
+    def __init__(self, engine: CompiledEngine, runs: Runs, starts: Array, floor: float) -> None:
         slot = engine.slot
-        self.climb = new_climb(engine.tables)
+        self.climb = new_climb(engine.tables, floor)
         self._tables = engine.tables
         self._course = engine.course(runs, 0)
         self._starts = starts.reshape(-1, slot.kernel.shape[1])

@@ -79,8 +79,11 @@ class Engine(Protocol):
     ) -> BestDescent:
         """From the top layer's `options`. Each option costs `tie_break` more than the last."""
 
-    def policy_descent(self, prospects: Prospects, by_layer: Array, runs: Runs) -> Descent:
-        """It may pass over the states that the policy cannot reach from a reset."""
+    def policy_descent(
+        self, prospects: Prospects, by_layer: Array, runs: Runs, is_estimate: bool = False
+    ) -> Descent:
+        """It may pass over the states that the policy cannot reach from a reset; and for an
+        estimate, on which no proof rests, over those that it all but never reaches."""
 
     def ascent(self, runs: Runs, starts: Array) -> Ascent:
         """`starts` is the mass by reset and pattern."""

@@ -230,6 +230,7 @@ class _Response:
     def of(self, step: Array) -> Array:
         prospects = Prospects(self.of_top(step), step)
         by_layer = np.full(self._layers, -self.of_gain(step))
-        swept = self._layer.sweeper.policy(prospects, by_layer, self._runs, self._activity)
+        sweeper = self._layer.sweeper
+        swept = sweeper.policy(prospects, by_layer, self._runs, self._activity, is_estimate=True)
         removed = step - swept.resets
         return removed if self.moves_gain else removed + step.mean()

@@ -28,7 +28,7 @@ class Course(NamedTuple):
 
 
 class Climb(NamedTuple):
-    """Mass on its way up. A memory counts as reached if it could be, however little mass it has."""
+    """Mass on its way up."""
 
     mass: Array  # [memory, pattern]
     inflow: Array  # [target, pattern], before the sky moves; at the resets it adds up
@@ -37,6 +37,7 @@ class Climb(NamedTuple):
     lowest: Array  # by memory: the first layer in which it was reached
     highest: Array  # and the last so far, or -1
     by_choice: Array
+    floor: float  # Less mass is dropped. With 0, all that can be reached counts, even with none.
 
 
 class Fall(NamedTuple):
@@ -156,6 +157,8 @@ def _move_on(
 ) -> None:
     mass = climb.mass[memory, pattern]
     climb.mass[memory, pattern] = 0.0
+    if abs(mass) < climb.floor:
+        return
     memories, patterns = climb.mass.shape
     choice = course.options[memory * patterns + pattern] * memories + memory
     climb.by_choice[choice] += mass
@@ -178,7 +181,7 @@ def _move_sky(tables: Tables, climb: Climb, memory: int) -> None:
             )
 
 
-def new_climb(tables: Tables) -> Climb:
+def new_climb(tables: Tables, floor: float) -> Climb:
     options, memories, patterns = tables.allowed.shape
     return Climb(
         mass=np.zeros((memories, patterns)),
@@ -188,4 +191,5 @@ def new_climb(tables: Tables) -> Climb:
         lowest=np.full(memories, np.iinfo(np.int32).max, dtype=np.int32),
         highest=np.full(memories, -1, dtype=np.int32),
         by_choice=np.zeros(options * memories),
+        floor=floor,
     )

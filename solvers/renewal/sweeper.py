@@ -89,10 +89,17 @@ class Sweeper:
         runs = Runs(layers + 1, descent.options(), options, Changes.joined(reversed(parts)))
         return Swept(descent.resets.ravel(), float(np.max(sizes)), runs)
 
-    def policy(self, prospects: Prospects, by_layer: Array, runs: Runs, activity: str) -> Swept:
+    def policy(
+        self,
+        prospects: Prospects,
+        by_layer: Array,
+        runs: Runs,
+        activity: str,
+        is_estimate: bool = False,
+    ) -> Swept:
         """Down through the lowest layers of `runs`, as many as `by_layer` has."""
         engine = self._engine(prospects.values, len(by_layer))
-        descent = engine.policy_descent(prospects, by_layer, runs)
+        descent = engine.policy_descent(prospects, by_layer, runs, is_estimate)
         sizes = list(self._descend(descent, prospects, by_layer, activity))
         return Swept(descent.resets.ravel(), float(np.max(sizes)), runs)
 
