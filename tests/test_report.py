@@ -99,3 +99,9 @@ def test_the_browser_sees_numbers_split_in_plain_tables(reported):
         "<style>.*</style>", "<style>td{overflow-wrap:anywhere}</style>", reported[1], flags=re.S
     )
     assert measured(squeezed, 390)["split"]
+
+
+def test_a_verification_has_its_convergence_among_its_pictures(reported):
+    result, _ = reported
+    (line,) = result.plot(picture="convergence").axes[0].lines
+    assert len(line.get_ydata()) == len(result.methods["rvi"].history) > 1
