@@ -307,3 +307,11 @@ def test_an_offset_keeps_its_sign(text):
 def test_a_doubtful_zone_is_refused(text):
     with pytest.raises(aoecheck.InputError, match="here"):
         read_date(text, "here", TimeFormat())
+
+
+@pytest.mark.parametrize(
+    ("old", "new"), [("Access Summary Report", "Gaps"), ("Access   ", "Gap   ")]
+)
+def test_a_report_of_gaps_is_not_taken_for_passes(old, new):
+    with pytest.raises(aoecheck.InputError, match=r"line \d+: this lists the gaps"):
+        aoecheck.fit(passes=write("gaps.txt", STK.replace(old, new)))

@@ -38,6 +38,7 @@ _NO_PASSES = re.compile(
     r"\W*(no (access|data)\b|there are no contact|number of events\W*0\W*$)", re.IGNORECASE
 )
 _LABELLED = re.compile(r"\W*(observer ?:|target ?:|upcoming passes for )", re.IGNORECASE)
+_GAPS = re.compile(r":\s+gaps\b[a-z ]*$|^\W*gap( number)?\W+start time", re.IGNORECASE)
 # Lines that may not be passed over: between rows, before a header, and at the end of the file.
 _ANYTHING = re.compile("")
 _UNSPLIT_ROW = re.compile(r"^(?!.*( to | - |: )).*\d:\d\d[ ,;|\t.Z].*\d:\d\d")
@@ -107,6 +108,10 @@ class _Report:
             place = f"{self._place}, line {number}"
             if not line.strip(' \t,;|"\u00a0\f'):
                 continue
+            if _GAPS.search(line[:LONGEST_HEADING]):
+                raise InputError(
+                    f"{place}: this lists the gaps between passes. Export the accesses."
+                )
             if _RULE.fullmatch(line):
                 self._take_rule(number)
             elif separator := header_separator(line, self._separators):
