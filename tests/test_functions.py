@@ -115,6 +115,8 @@ def test_the_steady_aoe_is_found_stated_and_settable():
     assert aoecheck.evaluate(UNCAPPED, resting_below(400), steady_aoe=399).infinite
     explained = aoecheck.explain(UNCAPPED, resting_below(4))
     assert "steady from the AoE 256" in " ".join(explained.warnings)
+    with pytest.raises(InputError, match="too high for a table"):
+        aoecheck.evaluate(UNCAPPED, greedy, steady_aoe=10**12)
     with pytest.raises(InputError, match="is for a policy that is a function"):
         aoecheck.evaluate(UNCAPPED, "wur", steady_aoe=9)
 

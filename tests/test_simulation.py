@@ -201,6 +201,13 @@ def test_the_compiled_player_gives_the_proved_value():
     assert agrees(run, run.model_value)
 
 
+def test_a_cap_and_a_cutoff_beyond_any_run_change_nothing():
+    usual = aoecheck.Scenario(0.9, 0.9, 10**6, visibility=[1] * 9)
+    vast = usual.replace(cutoff=10**30, max_age=10**30)
+    first, second = (aoecheck.simulate(each, "wur", slots=50_000) for each in (usual, vast))
+    assert first.value == second.value > 9
+
+
 def test_a_chain_of_32_links_by_hand():
     # All links come at once. Then one slot swaps them all, or five levels take one slot each.
     scenario = aoecheck.Scenario(1, 1, 40, visibility=[1] * 32)

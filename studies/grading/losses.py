@@ -22,6 +22,7 @@ from aoecheck.support.rationals import Array
 from aoecheck.verification.proofs.proof import Proof
 
 _MOST_WORK = 200_000_000  # actions of states that are priced
+_LEAST_LAYER_WORK = 10_000  # A layer takes about as long as this many, however small it is.
 NEGLIGIBLE = 1e-9  # of the gap
 
 
@@ -45,7 +46,8 @@ def markov_losses(proof: Proof, optimum: Proof, gap: float, is_capped: bool) -> 
     """Each position with an action that loses, over the range of AoEs at which it does."""
     policy: PolicyTable = proof.policy
     kernel = policy.kernel
-    if max(proof.top, optimum.top) * kernel.positions * len(kernel.actions) > _MOST_WORK:
+    layer_work = max(kernel.positions * len(kernel.actions), _LEAST_LAYER_WORK)
+    if max(proof.top, optimum.top) * layer_work > _MOST_WORK:
         raise SolverError("the scenario has too many states")
     prices = _Prices(optimum)
     losses: dict[tuple[int, int, int], Loss] = {}

@@ -7,12 +7,14 @@ from typing import Generic, TypeVar
 from aoecheck.models.repeater.scenario import Scenario
 from aoecheck.studies.grading.examiner import Examiner
 from aoecheck.studies.simulation.callers import PolicyFunction
+from aoecheck.support.errors import InputError
 
 _USUAL_STEADY_AOE = 256
 _LEAST_ON_A_SCHEDULE = 8
+_HIGHEST_TOP = 1_000_000
 _HIGHEST_PROBE = 2**40
 _MOST_PROBED = 1_000  # positions
-MOST_CALLS = 4_000_000  # unless the user asks for more
+MOST_CALLS = 1_000_000  # unless the user asks for more
 _Table = TypeVar("_Table")
 
 
@@ -54,6 +56,8 @@ def tabulate_steadily(
     top = policy.steady_aoe or min(usual_steady_aoe(scenario), most_aoe)
     if cap and not policy.steady_aoe and cap <= most_aoe and not scenario.schedule:
         top = cap
+    if min(top, cap or top) > _HIGHEST_TOP:
+        raise InputError(f"`steady_aoe`: is too high for a table. Give at most {_HIGHEST_TOP:,}.")
     while True:
         top = min(top, cap or top)
         table = follow(examiner, top)

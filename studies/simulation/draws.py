@@ -16,7 +16,8 @@ from aoecheck.studies.simulation.weather import as_masks, weather_of
 from aoecheck.support.rationals import Array
 
 NO_CLOCK = -1
-_WORTH_SKIPPING = 64  # slots; a shorter outage is quicker to play
+_WORTH_SKIPPING = 64  # slots
+_SKIP_WORK = 300  # Stopping for an outage takes about as long as playing this many slots.
 
 
 class SlotDraw(NamedTuple):
@@ -129,9 +130,10 @@ class LoopSky(_Sky):
         return firsts[is_long], ends[is_long]
 
     @property
-    def played_slots(self) -> int:
-        """How many slots of the loop are not skipped."""
-        return self.slots - int((self._idle_ends - self._idle_starts).sum())
+    def work(self) -> int:
+        """What one loop costs, in slots played."""
+        skipped = int((self._idle_ends - self._idle_starts).sum())
+        return self.slots - skipped + _SKIP_WORK * len(self._idle_starts)
 
     def skip_idle(self) -> int:
         """Pass over the rest of a long outage, if nothing can be held now. Returns its length."""

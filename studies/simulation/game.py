@@ -1,7 +1,5 @@
 """The checker's slot rules, in the simulator's terms: visibility, actions and luck as bit masks."""
 
-import sys
-
 from aoecheck.models.repeater.naming import Action, span_name
 from aoecheck.models.repeater.scenario import Scenario
 from aoecheck.models.repeater.size import least_top
@@ -9,6 +7,7 @@ from aoecheck.verification.checker import slot
 
 Memory = tuple[slot.Segment, ...]
 NO_DELIVERY = slot.NOTHING
+_NEVER = 2**62  # an age that no run reaches, and that still fits a machine's integer
 REMEMBERED = 2**17  # entries in each cache; a long chain's states hardly ever repeat
 
 
@@ -16,8 +15,8 @@ class Game:
     def __init__(self, scenario: Scenario) -> None:
         self.scenario = scenario
         self.links = scenario.links
-        self.variant = slot.variant_of(scenario)
-        self.cap = scenario.max_age or sys.maxsize
+        self.variant = slot.variant_of(scenario)._replace(cutoff=min(scenario.cutoff, _NEVER))
+        self.cap = min(scenario.max_age or _NEVER, _NEVER)
         # The links that are requested whenever they are visible, whatever the action.
         self.forced_requests = 2**self.links - 1 if self.variant.always else 0
         # The delivery time leaves out the slot of the last swap, if swaps take no time.
@@ -28,7 +27,7 @@ class Game:
 
     def first_aoe(self, steady_aoe: int | None) -> int:
         """The cap; or with none, an AoE above any that a delivery gives or the policy heeds."""
-        return self.scenario.max_age or max(least_top(self.scenario), steady_aoe or 0)
+        return min(max(least_top(self.scenario), steady_aoe or 0), self.cap)
 
     def ready(self, memory: Memory) -> list[int]:
         """The nodes that can swap."""

@@ -111,9 +111,9 @@ def play_schedule(run: Run, schedule: Schedule, slots: int | None) -> Simulation
     sky = LoopSky(run.scenario, schedule, np.random.default_rng(run.seed))
     if slots is not None:
         return _judged_loops(run, sky, math.ceil(slots / sky.slots))
-    result = _judged_loops(run, sky, _LOOP_WORK // sky.played_slots)
+    result = _judged_loops(run, sky, _LOOP_WORK // sky.work)
     wanted = _MARGIN * _needed_slots(result, 0.0) / sky.slots
-    loops = int(min(wanted, _MOST_LOOP_WORK / sky.played_slots))
+    loops = int(min(wanted, _MOST_LOOP_WORK / sky.work))
     is_quick = not isinstance(run.player, PlainPlayer)
     if is_quick and result.too_short and result.delivered and loops * sky.slots > result.slots:
         return _judged_loops(replace(run, batches=[], started=time.perf_counter()), sky, loops)
@@ -130,7 +130,7 @@ def replay(run: Run, trace: Schedule) -> Simulation:
     """Play a trace as a loop, so that its start follows its end. The interval covers the luck of
     the links on these very passes, and nothing else."""
     sky = LoopSky(run.scenario, trace, np.random.default_rng(run.seed))
-    replays = min(max(_LOOP_WORK // sky.played_slots, _LEAST_LOOPS), _BATCHES)
+    replays = min(max(_LOOP_WORK // sky.work, _LEAST_LOOPS), _BATCHES)
     result = _play_loops(run, sky, replays, 1)
     if result.reason:
         warning = (
