@@ -49,6 +49,7 @@ class Problem:
     first_rows: Array | None = None  # by state: a policy to start from; never a method's answer
     is_stiff: bool = False  # whether iterative methods are unlikely to finish
     least_sweeps: float = 0.0  # what they are known to need
+    shortfall: float = 0.0  # how far its stopped counter puts its optimum below the proved bounds
     goal: Array | None = None  # by state
 
     @cached_property

@@ -1,6 +1,7 @@
 """Optima and policies on schedules."""
 
 import math
+from dataclasses import replace
 from fractions import Fraction
 
 import pytest
@@ -71,6 +72,14 @@ def test_the_checker_and_the_written_out_mdp_agree(scenario, objective, tau):
         cost = cost_by_row(flat, objective.cost, waits(flat)[0] if has_tail else None)
         judge = prove_mdp(Components.of(flat.mdp), cost, 1e-8)
         assert judge.lower <= proof.upper and proof.lower <= judge.upper
+
+
+def test_the_stopped_counter_is_allowed_for_but_a_wrong_bound_is_not():
+    prover = prover_for(aoecheck.load("examples/passes.toml"), 1e-6).scaled_down()
+    assert aoecheck.solve(prover.scenario, method="lp").verdict == "verified"
+    proof = prover.optimum()
+    too_high = replace(proof, lower=1.001 * proof.lower, top=10)
+    assert prover.problem(too_high).shortfall <= 1e-6 * too_high.lower
 
 
 def test_a_value_by_hand():

@@ -68,7 +68,7 @@ def _value_objections(
     name: str, values: Array, precision: float, problem: Problem, proof: Proof
 ) -> list[str]:
     for value, start, state in zip(values, proof.by_start, problem.mdp.initial, strict=True):
-        if not start.lower - precision <= value <= start.upper + precision:
+        if not start.lower - problem.shortfall - precision <= value <= start.upper + precision:
             shown = Bounds(value, start.lower, start.upper).signed(proof.objective)
             return [
                 f"{name} gives {shown.value:.10g} from {problem.mdp.state_name(state)}, outside "

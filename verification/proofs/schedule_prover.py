@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -38,9 +39,23 @@ _MOST_WRITTEN_SLOTS = 50_000  # The search for its states takes a step for each.
 # The clock makes the MDP periodic, so an iteration needs about this many sweeps per squared slot.
 _SWEEPS_PER_SQUARE = 4
 _STIFF_WORK = 2e10
+_MOST_DOUBLINGS = 5
+
+
+class _TooLarge(InputError):
+    def __init__(self, obstacle: str) -> None:
+        super().__init__(f"Too large: {obstacle}. Plain `solve` needs no such MDP.")
+        self.obstacle = obstacle
+
+
+class _WrittenOut(NamedTuple):
+    proof: Proof
+    flat: ClockedFlat
+    problem: Problem
 
 
 class ScheduleProver(RepeaterProver):
+    _written: _WrittenOut | None = None
     _flat: ClockedFlat | None = None
     _measured: tuple[Proof, Measured] | None = None
 
@@ -166,7 +181,11 @@ class ScheduleProver(RepeaterProver):
         return sum(sweep_seconds(self.loop.steps, each) for each in terms)
 
     def obstacle(self, proof: Proof, seconds: float) -> str | None:
-        return self._obstacle(proof.top, seconds)
+        try:
+            self._written_out(proof, seconds)
+        except _TooLarge as refusal:
+            return refusal.obstacle
+        return None
 
     def _obstacle(self, top: int, seconds: float) -> str | None:
         states = self.loop.states(top)
@@ -183,9 +202,9 @@ class ScheduleProver(RepeaterProver):
     def fits_flat(self, top: int) -> bool:
         return self._obstacle(top, math.inf) is None
 
-    def require_flat(self, top: int) -> None:
-        if obstacle := self._obstacle(top, math.inf):
-            raise InputError(f"Too large: {obstacle}. Plain `solve` needs no such MDP.")
+    def require_flat(self, top: int, seconds: float = math.inf) -> None:
+        if obstacle := self._obstacle(top, seconds):
+            raise _TooLarge(obstacle)
 
     def flat(self, top: int) -> ClockedFlat:
         if self._flat is None or self._flat.top != top:
@@ -194,20 +213,48 @@ class ScheduleProver(RepeaterProver):
         return self._flat
 
     def problem(self, proof: Proof) -> Problem:
-        from aoecheck.verification.proofs.flat_problems import scenario_problem
+        return self._written_out(proof, math.inf).problem
 
-        problem = scenario_problem(self.flat(proof.top), proof)
+    def _written_out(self, proof: Proof, seconds: float) -> _WrittenOut:
+        """With no cap, its top layer pays the least wait whatever it does there, while a lap pays
+        that of the action taken. So it may need a higher top to come within the tolerance."""
+        if self._written is None or self._written.proof is not proof:
+            allowed = self.tolerance * abs(proof.lower)
+            for doublings in range(_MOST_DOUBLINGS + 1):
+                top = proof.top << doublings
+                self.require_flat(top, seconds)
+                problem = self._problem_up_to(top, proof)
+                if problem.waiting is None or problem.shortfall <= allowed / 4:
+                    break
+            # Any more is evidence against the proof, and must not excuse a method.
+            problem = replace(problem, shortfall=min(problem.shortfall, allowed))
+            self._written = _WrittenOut(proof, self.flat(top), problem)
+        return self._written
+
+    def _problem_up_to(self, top: int, proof: Proof) -> Problem:
+        from aoecheck.verification.proofs.flat_problems import scenario_problem
+        from aoecheck.verification.proofs.general_proof import prove_mdp
+
+        problem = scenario_problem(self.flat(top), proof)
+        shortfall = 0.0
+        if problem.waiting is not None and problem.exact_cost is not None:
+            cost = problem.exact_cost
+            for budget in proof.budgets:
+                cost += (budget.excess * proof.prices.get(budget.name, 0)).by_row(problem.mdp)
+            shortfall = max(proof.lower - prove_mdp(problem.parts, cost, self.tolerance).lower, 0.0)
         sweeps = float(_SWEEPS_PER_SQUARE * self.loop.slots**2)
-        is_stiff = problem.is_stiff or sweeps * problem.transitions > _STIFF_WORK
         return replace(
-            problem, is_stiff=is_stiff, least_sweeps=max(problem.least_sweeps, sweeps / 4)
+            problem,
+            is_stiff=problem.is_stiff or sweeps * problem.transitions > _STIFF_WORK,
+            least_sweeps=max(problem.least_sweeps, sweeps / 4),
+            shortfall=shortfall,
         )
 
     def on_mdp(self, proof: Proof) -> MdpPolicy:
-        return self.flat(proof.top).strategy(proof.policy)
+        return self._written_out(proof, math.inf).flat.strategy(proof.policy)
 
     def from_mdp(self, proof: Proof, policy: MdpPolicy) -> SchedulePolicy:
-        return self.flat(proof.top).policy(policy)
+        return self._written_out(proof, math.inf).flat.policy(policy)
 
     def scaled_down(self) -> "ScheduleProver | None":
         smaller = one_small_pass(self.scenario)
