@@ -73,7 +73,7 @@ def bare_sweep(cutoff):
     from aoecheck.models.repeater.kernel import build_kernel
     from aoecheck.solvers.renewal.compiled_engine import CompiledEngine
     from aoecheck.solvers.renewal.engine import Prospects
-    from aoecheck.solvers.renewal.slot import Slot
+    from aoecheck.solvers.renewal.step import Slot
 
     scenario = aoecheck.load(PAPER).replace(cutoff=cutoff, p_link=P_LINK[cutoff], p_swap=0.5)
     kernel = build_kernel(scenario)

@@ -13,7 +13,7 @@ from aoecheck.models.repeater.flat import flatten
 from aoecheck.models.repeater.kernel import build_kernel
 from aoecheck.models.repeater.size import estimate
 from aoecheck.solvers.renewal import array_engine, precision
-from aoecheck.solvers.renewal.slot import Slot
+from aoecheck.solvers.renewal.step import Slot
 from aoecheck.solvers.renewal.sweeper import Sweeper
 from aoecheck.solvers.renewal.top_layer import waiting
 from aoecheck.support.rationals import rational

@@ -8,7 +8,7 @@ import numpy as np
 from aoecheck.models.repeater.option_runs import OPTION, Changes, Runs
 from aoecheck.solvers.renewal.engine import Comparison, Flow, Prospects
 from aoecheck.solvers.renewal.precision import largest
-from aoecheck.solvers.renewal.slot import Slot
+from aoecheck.solvers.renewal.step import Slot
 from aoecheck.support.rationals import Array
 
 try:

@@ -22,7 +22,7 @@ from aoecheck.solvers.renewal.policy_loops import (
     new_climb,
 )
 from aoecheck.solvers.renewal.precision import largest
-from aoecheck.solvers.renewal.slot import Slot
+from aoecheck.solvers.renewal.step import Slot
 from aoecheck.solvers.renewal.strips import find_strips
 from aoecheck.support.progress import progress
 from aoecheck.support.rationals import Array

@@ -15,7 +15,7 @@ import numba
 import numpy as np
 from scipy.sparse import hstack
 
-from aoecheck.solvers.renewal.slot import Slot
+from aoecheck.solvers.renewal.step import Slot
 from aoecheck.support.rationals import Array
 
 _Function = TypeVar("_Function", bound=Callable[..., object])

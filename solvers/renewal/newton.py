@@ -13,7 +13,7 @@ from aoecheck.models.repeater.option_runs import Runs
 from aoecheck.solvers.renewal.engine import Prospects
 from aoecheck.solvers.renewal.krylov import solve_linear
 from aoecheck.solvers.renewal.precision import FLOAT, Number, Precision, largest
-from aoecheck.solvers.renewal.slot import Charges
+from aoecheck.solvers.renewal.step import Charges
 from aoecheck.solvers.renewal.sweeper import Swept
 from aoecheck.solvers.renewal.top_layer import TopLayer
 from aoecheck.solvers.renewal.transient import too_rare

@@ -12,7 +12,7 @@ from aoecheck.models.repeater.option_runs import Runs
 from aoecheck.models.repeater.size import least_top
 from aoecheck.solvers.renewal.newton import Renewal
 from aoecheck.solvers.renewal.precision import FLOAT, Precision, ladder
-from aoecheck.solvers.renewal.slot import Charges
+from aoecheck.solvers.renewal.step import Charges
 from aoecheck.solvers.renewal.sweeper import Sweeper
 from aoecheck.solvers.renewal.top_layer import TopLayer, hasty_layer
 from aoecheck.support.rationals import Array

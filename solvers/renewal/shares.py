@@ -11,7 +11,7 @@ from aoecheck.models.repeater.option_runs import Runs
 from aoecheck.models.repeater.usage import Usage
 from aoecheck.solvers.renewal.krylov import solve_linear
 from aoecheck.solvers.renewal.newton import Renewal
-from aoecheck.solvers.renewal.slot import Slot
+from aoecheck.solvers.renewal.step import Slot
 from aoecheck.solvers.renewal.top_layer import TopLayer
 from aoecheck.support.rationals import Array
 

@@ -10,7 +10,7 @@ from aoecheck.models.repeater.option_runs import Changes, Runs
 from aoecheck.solvers.renewal.array_engine import ArrayEngine
 from aoecheck.solvers.renewal.engine import Ascent, Comparison, Descent, Engine, Prospects
 from aoecheck.solvers.renewal.precision import largest, precision_of
-from aoecheck.solvers.renewal.slot import Slot
+from aoecheck.solvers.renewal.step import Slot
 from aoecheck.support.limits import require_memory
 from aoecheck.support.progress import progress
 from aoecheck.support.rationals import Array

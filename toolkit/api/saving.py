@@ -24,4 +24,5 @@ def saved(result: _Result, policy_out: PathLike | None, certificate: PathLike | 
         write_text(certificate, result._certificate())
     elif certificate:
         warnings.append(f"{certificate} was not written: this result has no certificate.")
-    return replace(result, warnings=tuple(warnings))
+    # The proof behind it holds a solver's memory, and cannot be pickled.
+    return replace(result, warnings=tuple(warnings), _certificate=None)

@@ -16,7 +16,7 @@ from aoecheck.models.repeater.size import estimate
 from aoecheck.solvers.renewal.newton import Renewal
 from aoecheck.solvers.renewal.optimiser import Effort, Optimiser
 from aoecheck.solvers.renewal.precision import FLOAT, Precision, ladder, wide_context
-from aoecheck.solvers.renewal.slot import Charges, Slot
+from aoecheck.solvers.renewal.step import Charges, Slot
 from aoecheck.solvers.renewal.sweeper import Sweeper
 from aoecheck.solvers.renewal.top_layer import TopLayer
 from aoecheck.solvers.renewal.transient import Degenerate

@@ -27,7 +27,7 @@ from aoecheck.solvers.renewal.precision import (
     precision_of,
     wide_context,
 )
-from aoecheck.solvers.renewal.slot import Slot
+from aoecheck.solvers.renewal.step import Slot
 from aoecheck.solvers.renewal.top_layer import TopLayer, waiting
 from aoecheck.solvers.renewal.transient import too_rare
 from aoecheck.support.rationals import Array, rational
