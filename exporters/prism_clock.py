@@ -5,7 +5,7 @@ from itertools import groupby
 
 from aoecheck.exporters.prism_text import Command, Lines, all_of, literal, module
 from aoecheck.exporters.vocabulary import Vocabulary
-from aoecheck.models.repeater.schedule import Schedule
+from aoecheck.models.repeater.schedules.schedule import Schedule
 from aoecheck.support.errors import InputError
 
 MOST_WHOLE = 2**31 - 2  # PRISM's integers have 32 bits.

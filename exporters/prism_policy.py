@@ -21,7 +21,7 @@ from aoecheck.models.repeater.baselines import NESTED, Baseline, halves
 from aoecheck.models.repeater.kernel import Kernel
 from aoecheck.models.repeater.naming import START, Action, variable_names
 from aoecheck.models.repeater.policy_table import PolicyTable
-from aoecheck.models.repeater.schedule_policy import NO_END, SchedulePolicy
+from aoecheck.models.repeater.schedules.schedule_policy import NO_END, SchedulePolicy
 from aoecheck.support.rationals import Array
 
 

@@ -18,7 +18,8 @@ from aoecheck import InputError
 from aoecheck.verification.checker import arithmetic, descent, scenario_subject
 from aoecheck.verification.checker.fields import Field
 from aoecheck.verification.checker.stored_arrays import rationals
-from aoecheck.verification.proofs import array_text, scenario_budgets, scenario_encoder
+from aoecheck.verification.proofs import array_text, scenario_encoder
+from aoecheck.verification.proofs.budgets import scenario_budgets
 from helpers import SMALL, inner_chances
 
 CAPPED = SMALL.replace(cutoff=3, max_age=20)

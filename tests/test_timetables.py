@@ -14,7 +14,7 @@ from skyfield.api import EarthSatellite, load, wgs84
 from skyfield.nutationlib import iau2000b_radians
 
 import aoecheck
-from aoecheck.models.repeater.schedule_file import read_schedule
+from aoecheck.models.repeater.schedules.schedule_file import read_schedule
 from aoecheck.visibility.constellation import served_in_turn
 from aoecheck.visibility.loss_files import read_loss_table, read_optics
 from aoecheck.visibility.timeline import merged

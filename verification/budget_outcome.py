@@ -50,7 +50,7 @@ def _warnings(proof: Proof) -> list[str]:
 def _its_averages(proof: Proof) -> str:
     if not isinstance(proof.policy, MdpPolicy):
         return ""
-    from aoecheck.verification.proofs.mdp_pricing import reward_averages
+    from aoecheck.verification.proofs.budgets.mdp_pricing import reward_averages
 
     averages = reward_averages(proof.policy)
     del averages[proof.objective.reward]

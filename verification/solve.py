@@ -40,7 +40,7 @@ def prover_for(
         return ModelProver(subject, tolerance, preferences)
     if subject.schedule is not None:
         # Numba is slow to import.
-        from aoecheck.verification.proofs.schedule_prover import ScheduleProver
+        from aoecheck.verification.proofs.schedules.schedule_prover import ScheduleProver
 
         return ScheduleProver(subject, tolerance, preferences)
     return ScenarioProver(subject, tolerance, preferences)

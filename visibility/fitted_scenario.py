@@ -10,8 +10,8 @@ from pathlib import Path
 
 from aoecheck.models.repeater.scenario import Scenario
 from aoecheck.models.repeater.scenario_file import scenario_text
-from aoecheck.models.repeater.schedule import Schedule
-from aoecheck.models.repeater.schedule_file import write_schedule
+from aoecheck.models.repeater.schedules.schedule import Schedule
+from aoecheck.models.repeater.schedules.schedule_file import write_schedule
 from aoecheck.support.errors import InputError
 from aoecheck.support.files import PathLike, atomic_path
 from aoecheck.visibility.constellation import SATELLITE_RULE

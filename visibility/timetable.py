@@ -6,8 +6,8 @@ from fractions import Fraction
 
 import numpy as np
 
-from aoecheck.models.repeater.schedule import MOST_ROWS, Schedule, Stretch
-from aoecheck.models.repeater.schedule_file import MAX_MEGABYTES
+from aoecheck.models.repeater.schedules.schedule import MOST_ROWS, Schedule, Stretch
+from aoecheck.models.repeater.schedules.schedule_file import MAX_MEGABYTES
 from aoecheck.support.errors import InputError
 from aoecheck.support.files import MEGABYTE
 from aoecheck.support.progress import progress

@@ -14,8 +14,8 @@ from aoecheck.models.repeater.key_values import (
     one_of,
     probabilities,
 )
-from aoecheck.models.repeater.schedule import Schedule
-from aoecheck.models.repeater.schedule_file import read_schedule
+from aoecheck.models.repeater.schedules.schedule import Schedule
+from aoecheck.models.repeater.schedules.schedule_file import read_schedule
 from aoecheck.support.decimals import positive_number, whole_number, written
 from aoecheck.support.errors import InputError, excerpt, suggestion
 

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 from aoecheck.models.repeater.naming import span_name
-from aoecheck.models.repeater.schedule_passes import best_pass
+from aoecheck.models.repeater.schedules.schedule_passes import best_pass
 from aoecheck.studies.explain.explanation import Explanation
 from aoecheck.studies.explain.phases import Phase, phases_of
 from aoecheck.support.display import Section
@@ -12,7 +12,7 @@ from aoecheck.verification.cap_effect import cap_effect, cap_warnings
 from aoecheck.verification.course import Course
 from aoecheck.verification.proofs.proof import Proof
 from aoecheck.verification.proofs.prover import RepeaterProver
-from aoecheck.verification.proofs.schedule_prover import ScheduleProver
+from aoecheck.verification.proofs.schedules.schedule_prover import ScheduleProver
 
 _MOST_SHOWN_PHASES = 14
 

@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from aoecheck.models.repeater.naming import EMPTY, Action, span_name
-from aoecheck.models.repeater.schedule_passes import Pass
-from aoecheck.models.repeater.schedule_policy import SchedulePolicy
+from aoecheck.models.repeater.schedules.schedule_passes import Pass
+from aoecheck.models.repeater.schedules.schedule_policy import SchedulePolicy
 from aoecheck.solvers.schedule.cut_loop import Loop
 from aoecheck.studies.explain.sentences import action_words
 from aoecheck.support.rationals import Array

@@ -14,8 +14,8 @@ from aoecheck.support.errors import SolverError
 from aoecheck.support.rationals import Array
 from aoecheck.verification.proofs.proof import Proof
 from aoecheck.verification.proofs.prover import RepeaterProver
-from aoecheck.verification.proofs.schedule_proof import LoopWitness
-from aoecheck.verification.proofs.schedule_prover import ScheduleProver
+from aoecheck.verification.proofs.schedules.schedule_proof import LoopWitness
+from aoecheck.verification.proofs.schedules.schedule_prover import ScheduleProver
 
 _MOST_STEPS = 100_000
 _MOST_KINDS = 10_000_000

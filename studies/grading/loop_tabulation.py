@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from aoecheck.models.repeater.kernel import Kernel
-from aoecheck.models.repeater.schedule import Stretch
-from aoecheck.models.repeater.schedule_kernel import outcomes_of, pattern_numbers
-from aoecheck.models.repeater.schedule_policy import Lines, SchedulePolicy
+from aoecheck.models.repeater.schedules.schedule import Stretch
+from aoecheck.models.repeater.schedules.schedule_kernel import outcomes_of, pattern_numbers
+from aoecheck.models.repeater.schedules.schedule_policy import Lines, SchedulePolicy
 from aoecheck.studies.grading.examiner import Examiner, Position
 from aoecheck.studies.grading.steadiness import Tabulated, tabulate_steadily
 from aoecheck.studies.grading.tabulation import option_of

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from aoecheck.models.repeater.scenario import Scenario
-from aoecheck.models.repeater.schedule import Schedule
+from aoecheck.models.repeater.schedules.schedule import Schedule
 from aoecheck.studies.simulation.weather import as_masks, weather_of
 from aoecheck.support.rationals import Array
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 from aoecheck.models.objectives import Objective, objective_named
 from aoecheck.models.repeater.key_values import MOST_LINKS
 from aoecheck.models.repeater.scenario import Scenario
-from aoecheck.models.repeater.schedule import Schedule
+from aoecheck.models.repeater.schedules.schedule import Schedule
 from aoecheck.models.repeater.size import estimate, least_top
 from aoecheck.studies.simulation.estimates import Simulation
 from aoecheck.studies.simulation.game import Game

@@ -3,7 +3,7 @@
 from aoecheck.models.repeater.baselines import Baseline
 from aoecheck.models.repeater.naming import Action, Segment
 from aoecheck.models.repeater.policy_table import PolicyTable
-from aoecheck.models.repeater.schedule_policy import SchedulePolicy
+from aoecheck.models.repeater.schedules.schedule_policy import SchedulePolicy
 from aoecheck.studies.simulation.baseline_moves import baseline_move, habits_of
 from aoecheck.studies.simulation.callers import Caller, Choice, PolicyFunction
 from aoecheck.studies.simulation.game import Game, Memory, bits_of

@@ -9,7 +9,7 @@ import numpy as np
 
 from aoecheck.models.objectives import AOE, KEY_RATE, Objective
 from aoecheck.models.repeater.scenario import Scenario
-from aoecheck.models.repeater.schedule import Schedule
+from aoecheck.models.repeater.schedules.schedule import Schedule
 from aoecheck.studies.simulation.draws import LoopSky, MarkovSky
 from aoecheck.studies.simulation.estimates import Interval, Simulation, interval_of, too_few
 from aoecheck.studies.simulation.players import PlainPlayer, Player

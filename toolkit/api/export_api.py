@@ -109,7 +109,7 @@ def _export_of(scenario: Scenario, objective: Objective) -> ScenarioExport:
     if scenario.schedule is None:
         return ScenarioExport(ScenarioProver(scenario, defaults.TOLERANCE), objective)
     from aoecheck.api.schedule_export import ScheduleExport
-    from aoecheck.verification.proofs.schedule_prover import ScheduleProver
+    from aoecheck.verification.proofs.schedules.schedule_prover import ScheduleProver
 
     return ScheduleExport(ScheduleProver(scenario, defaults.TOLERANCE), objective)
 

@@ -11,7 +11,7 @@ from aoecheck.models.policy import Policy, State
 from aoecheck.models.repeater.baselines import BASELINE_NAMES, Baseline
 from aoecheck.models.repeater.policy_file import read_policy, transfer
 from aoecheck.models.repeater.policy_table import PolicyTable
-from aoecheck.models.repeater.schedule_policy import SchedulePolicy
+from aoecheck.models.repeater.schedules.schedule_policy import SchedulePolicy
 from aoecheck.studies.grading.function_file import function_path, load_function
 from aoecheck.studies.grading.loop_tabulation import tabulate_loop
 from aoecheck.studies.grading.steadiness import Tabulated

@@ -12,7 +12,7 @@ from aoecheck.models.repeater.size import least_top
 from aoecheck.solvers.schedule.flows import reach_of
 from aoecheck.verification.proofs.flat_proof import waits
 from aoecheck.verification.proofs.proof import Proof
-from aoecheck.verification.proofs.schedule_prover import ScheduleProver
+from aoecheck.verification.proofs.schedules.schedule_prover import ScheduleProver
 
 _MOST_CHARGED_STATES = 100_000  # A line of the reward stands for each.
 

@@ -21,7 +21,7 @@ from aoecheck.models.repeater.baselines import Baseline
 from aoecheck.models.repeater.key_values import MOST_LINKS
 from aoecheck.models.repeater.policy_table import PolicyTable
 from aoecheck.models.repeater.scenario import Scenario
-from aoecheck.models.repeater.schedule import Schedule
+from aoecheck.models.repeater.schedules.schedule import Schedule
 from aoecheck.studies.simulation.callers import PolicyFunction
 from aoecheck.studies.simulation.estimates import Simulation
 from aoecheck.studies.simulation.experiment import LEAST_SLOTS, is_quick_to_prove, play

@@ -6,8 +6,8 @@ from aoecheck.models.repeater.kernel import Kernel
 from aoecheck.models.repeater.policy_file import policy_rows_in
 from aoecheck.models.repeater.policy_rows import state_text
 from aoecheck.models.repeater.policy_table import PolicyTable
-from aoecheck.models.repeater.schedule_policy import SchedulePolicy
-from aoecheck.models.repeater.schedule_policy_file import ReadPolicy, timed_policy
+from aoecheck.models.repeater.schedules.schedule_policy import SchedulePolicy
+from aoecheck.models.repeater.schedules.schedule_policy_file import ReadPolicy, timed_policy
 from aoecheck.solvers.schedule.cut_loop import Loop
 from aoecheck.solvers.schedule.flows import reach_of
 from aoecheck.support.errors import InputError

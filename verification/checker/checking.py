@@ -73,7 +73,7 @@ def _subject(certificate: Certificate, find_model: "ModelFinder | None", effort:
         scenario = _scenario(certificate.head["scenario"])
         if scenario.schedule is not None:
             # It needs SciPy, which is slow to import.
-            from aoecheck.verification.checker.loop_subject import LoopSubject
+            from aoecheck.verification.checker.schedules.loop_subject import LoopSubject
 
             return LoopSubject(certificate, scenario, effort)
         return ScenarioSubject(certificate, scenario, effort)

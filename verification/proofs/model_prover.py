@@ -40,8 +40,8 @@ class ModelProver(Prover):
         return replace(proof, objective=self._objective)
 
     def _under_budgets(self, budgets: Sequence[Budget]) -> Proof:
-        from aoecheck.verification.proofs.budget_proof import prove_with_budgets
-        from aoecheck.verification.proofs.mdp_pricing import MdpPricing
+        from aoecheck.verification.proofs.budgets.budget_proof import prove_with_budgets
+        from aoecheck.verification.proofs.budgets.mdp_pricing import MdpPricing
 
         mdp = self.model.mdp
         require_for_model(budgets, mdp)

@@ -131,7 +131,7 @@ class ScenarioProver(RepeaterProver):
         return endless
 
     def _under_budgets(self, objective: Objective, budgets: Sequence[Budget]) -> Proof:
-        from aoecheck.verification.proofs.scenario_budgets import prove_scenario_budgets
+        from aoecheck.verification.proofs.budgets.scenario_budgets import prove_scenario_budgets
 
         require_for_scenario(budgets, self.scenario)
         free = None

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from aoecheck.models.repeater.scaled_down import scaled_down
 from aoecheck.models.repeater.scenario import Scenario
-from aoecheck.models.repeater.schedule import Schedule, Stretch
+from aoecheck.models.repeater.schedules.schedule import Schedule, Stretch
 
 _MOST_PARTS = 4  # of a scaled-down pass
 _PART_SLOTS = 2

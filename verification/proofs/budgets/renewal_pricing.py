@@ -16,9 +16,9 @@ from aoecheck.models.repeater.kernel import Kernel
 from aoecheck.models.repeater.policy_table import Place, PolicyTable
 from aoecheck.models.repeater.size import least_top
 from aoecheck.support.rationals import Array
-from aoecheck.verification.proofs.blending import best_that_delivers, tuned_blend
-from aoecheck.verification.proofs.budget_proof import Column, conflict, prove_with_budgets
-from aoecheck.verification.proofs.mixing import decimal_lottery
+from aoecheck.verification.proofs.budgets.blending import best_that_delivers, tuned_blend
+from aoecheck.verification.proofs.budgets.budget_proof import Column, conflict, prove_with_budgets
+from aoecheck.verification.proofs.budgets.mixing import decimal_lottery
 from aoecheck.verification.proofs.proof import Achieved, AnyWitness, Proof
 from aoecheck.verification.proofs.renewal_proof import RenewalProver
 

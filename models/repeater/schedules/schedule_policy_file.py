@@ -10,7 +10,7 @@ from aoecheck.models.repeater.baselines import Baseline
 from aoecheck.models.repeater.kernel import Kernel
 from aoecheck.models.repeater.policy_file import CLOCK_COLUMN, ranges_of
 from aoecheck.models.repeater.policy_rows import ONWARD, Row, read_rows
-from aoecheck.models.repeater.schedule_policy import Lines, SchedulePolicy
+from aoecheck.models.repeater.schedules.schedule_policy import Lines, SchedulePolicy
 from aoecheck.support.decimals import whole_number
 from aoecheck.support.errors import InputError
 from aoecheck.support.rationals import Array, Rationals

@@ -10,13 +10,13 @@ import numpy as np
 from gmpy2 import mpq
 from scipy.sparse import csr_array
 
-from aoecheck.models.repeater.schedule import Stretch
+from aoecheck.models.repeater.schedules.schedule import Stretch
 from aoecheck.support.errors import InputError
 from aoecheck.verification.checker import slot
 from aoecheck.verification.checker.arithmetic import Array
 from aoecheck.verification.checker.choices import numbered
-from aoecheck.verification.checker.loop_clock import Hidden
 from aoecheck.verification.checker.rules import Action, Memory, Rules, subsets
+from aoecheck.verification.checker.schedules.loop_clock import Hidden
 from aoecheck.verification.checker.verdicts import Rational, Refuted
 
 NOT_ALLOWED = -1

@@ -14,8 +14,9 @@ from aoecheck.models.budgets import Budget
 from aoecheck.models.objectives import AOE, Cost
 from aoecheck.models.repeater.kernel import Kernel
 from aoecheck.models.repeater.policy_table import PolicyTable
-from aoecheck.verification.proofs.blending import best_that_delivers
-from aoecheck.verification.proofs.budget_proof import Column, prove_with_budgets
+from aoecheck.verification.proofs.budgets.blending import best_that_delivers
+from aoecheck.verification.proofs.budgets.budget_proof import Column, prove_with_budgets
+from aoecheck.verification.proofs.budgets.renewal_pricing import RenewalPricing, is_out_of_reach
 from aoecheck.verification.proofs.far_tail_proof import (
     SOLVER,
     FarTailProver,
@@ -23,7 +24,6 @@ from aoecheck.verification.proofs.far_tail_proof import (
     next_spacing,
 )
 from aoecheck.verification.proofs.proof import Achieved, AnyWitness, Proof, ShortWitness
-from aoecheck.verification.proofs.renewal_pricing import RenewalPricing, is_out_of_reach
 
 _SPLICES = 128
 _GENTLEST = 1000  # The first weight of the AoE, beside that at which it counts as the budgets do.

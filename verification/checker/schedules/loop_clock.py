@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aoecheck.models.repeater.schedule import Schedule
+from aoecheck.models.repeater.schedules.schedule import Schedule
 from aoecheck.support.limits import require_memory
 from aoecheck.verification.checker.arithmetic import Array
 

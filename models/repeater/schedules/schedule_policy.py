@@ -14,7 +14,7 @@ from aoecheck.models.repeater.kernel import Kernel
 from aoecheck.models.repeater.naming import Action, Memory, Segment, variable_names
 from aoecheck.models.repeater.policy_file import CLOCK_COLUMN
 from aoecheck.models.repeater.policy_table import PolicyTable
-from aoecheck.models.repeater.schedule_kernel import pattern_numbers
+from aoecheck.models.repeater.schedules.schedule_kernel import pattern_numbers
 from aoecheck.support.decimals import written
 from aoecheck.support.errors import InputError
 from aoecheck.support.rationals import Array, Rationals, spans

@@ -12,13 +12,13 @@ from aoecheck.models.repeater.flat import flatten
 from aoecheck.models.repeater.kernel import Kernel
 from aoecheck.models.repeater.size import estimate
 from aoecheck.solvers.renewal.transient import Degenerate
-from aoecheck.verification.proofs.far_tail_pricing import prove_on_far_tail
+from aoecheck.verification.proofs.budgets.far_tail_pricing import prove_on_far_tail
+from aoecheck.verification.proofs.budgets.flat_budgets import prove_on_flat
+from aoecheck.verification.proofs.budgets.renewal_pricing import RenewalPricing, prove_by_pricing
 from aoecheck.verification.proofs.far_tail_proof import MOST_POSITIONS
 from aoecheck.verification.proofs.far_tail_proof import SOLVER as FAR_TAIL
-from aoecheck.verification.proofs.flat_budgets import prove_on_flat
 from aoecheck.verification.proofs.proof import Proof
 from aoecheck.verification.proofs.prover import Preferences
-from aoecheck.verification.proofs.renewal_pricing import RenewalPricing, prove_by_pricing
 
 _MOST_FLAT_TRANSITIONS = 2_500_000
 _MOST_FLAT_SLOTS = 2000  # With a higher AoE, the counter would have to go far too high.

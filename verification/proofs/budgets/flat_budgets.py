@@ -11,7 +11,8 @@ from aoecheck.models.mdp.components import Components
 from aoecheck.models.mdp.mdp_policy import MdpPolicy
 from aoecheck.models.objectives import Cost, Objective, with_rewards
 from aoecheck.models.repeater.flat import Flat
-from aoecheck.verification.proofs.budget_proof import conflict, prove_with_budgets
+from aoecheck.verification.proofs.budgets.budget_proof import conflict, prove_with_budgets
+from aoecheck.verification.proofs.budgets.mdp_pricing import MdpPricing, shifted_bound
 from aoecheck.verification.proofs.flat_proof import (
     chain_occupation,
     cost_by_row,
@@ -20,7 +21,6 @@ from aoecheck.verification.proofs.flat_proof import (
     waits,
     with_tail,
 )
-from aoecheck.verification.proofs.mdp_pricing import MdpPricing, shifted_bound
 from aoecheck.verification.proofs.proof import Achieved, Proof, Witness
 
 

@@ -13,9 +13,9 @@ from aoecheck.models.objectives import Cost, Side
 from aoecheck.solvers.markov import visits
 from aoecheck.solvers.policy_iteration import LeastAverage, least_average
 from aoecheck.support.rationals import Array, Rationals
-from aoecheck.verification.proofs.budget_proof import Column
+from aoecheck.verification.proofs.budgets.budget_proof import Column
+from aoecheck.verification.proofs.budgets.mixing import stationary_candidates
 from aoecheck.verification.proofs.general_proof import POLICY_ITERATION, policy_of, prove_mdp
-from aoecheck.verification.proofs.mixing import stationary_candidates
 from aoecheck.verification.proofs.proof import Achieved, AnyWitness
 
 _EXACT_SECONDS = 3.0

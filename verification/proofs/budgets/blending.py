@@ -8,7 +8,7 @@ import numpy as np
 
 from aoecheck.models.objectives import AOE, Cost
 from aoecheck.support.rationals import Array
-from aoecheck.verification.proofs.budget_proof import Column
+from aoecheck.verification.proofs.budgets.budget_proof import Column
 
 _GENTLE_STEPS = 24
 _NEAR = 1e-9

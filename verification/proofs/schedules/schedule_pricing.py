@@ -9,17 +9,17 @@ from typing import Any
 import numpy as np
 
 from aoecheck.models.objectives import AOE, ATTEMPTS, Cost, Deliveries, Objective
-from aoecheck.models.repeater.schedule_policy import Lines, SchedulePolicy
+from aoecheck.models.repeater.schedules.schedule_policy import Lines, SchedulePolicy
 from aoecheck.solvers.schedule.flows import long_run_flow
 from aoecheck.solvers.schedule.gains import UPPER
 from aoecheck.support.errors import SolverError
 from aoecheck.support.rationals import Array, Rationals, spans
-from aoecheck.verification.proofs.blending import best_that_delivers, tuned_blend
-from aoecheck.verification.proofs.budget_proof import Column
-from aoecheck.verification.proofs.mixing import decimal_lottery
+from aoecheck.verification.proofs.budgets.blending import best_that_delivers, tuned_blend
+from aoecheck.verification.proofs.budgets.budget_proof import Column
+from aoecheck.verification.proofs.budgets.mixing import decimal_lottery
 from aoecheck.verification.proofs.proof import Achieved, AnyWitness
-from aoecheck.verification.proofs.schedule_course import outage_aoe
-from aoecheck.verification.proofs.schedule_proof import SOLVER, LoopProofs
+from aoecheck.verification.proofs.schedules.schedule_course import outage_aoe
+from aoecheck.verification.proofs.schedules.schedule_proof import SOLVER, LoopProofs
 
 _FINEST_ACCURACY = 1e-12
 _ROUGH = 1e-3  # The tolerance of policies that only have to keep the budgets.

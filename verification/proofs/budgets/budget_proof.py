@@ -17,7 +17,7 @@ from aoecheck.support.progress import progress
 from aoecheck.support.rationals import Array
 from aoecheck.verification.checker.claims import OBJECTIVE
 from aoecheck.verification.checker.verdicts import is_closed
-from aoecheck.verification.proofs.mixing import decimal_lottery
+from aoecheck.verification.proofs.budgets.mixing import decimal_lottery
 from aoecheck.verification.proofs.proof import Achieved, AnyWitness, Proof, between
 
 # The policy aims at least this far inside each budget, relative to its size, so that rounding

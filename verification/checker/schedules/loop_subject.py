@@ -19,12 +19,17 @@ from aoecheck.verification.checker.arithmetic import FLOATS, Array
 from aoecheck.verification.checker.claims import Floor, Subject, witnesses_of
 from aoecheck.verification.checker.costs import Cost, read_costs, weighted
 from aoecheck.verification.checker.fields import Field
-from aoecheck.verification.checker.loop_clock import Columns, Span, spans_in
-from aoecheck.verification.checker.loop_policy import TimedPolicy
-from aoecheck.verification.checker.loop_stages import Stages
-from aoecheck.verification.checker.loop_sweep import LEFT_OUT, Layer, LoopSweep, lowering_share
 from aoecheck.verification.checker.reading import Certificate
 from aoecheck.verification.checker.rules import Memory, Rules
+from aoecheck.verification.checker.schedules.loop_clock import Columns, Span, spans_in
+from aoecheck.verification.checker.schedules.loop_policy import TimedPolicy
+from aoecheck.verification.checker.schedules.loop_stages import Stages
+from aoecheck.verification.checker.schedules.loop_sweep import (
+    LEFT_OUT,
+    Layer,
+    LoopSweep,
+    lowering_share,
+)
 from aoecheck.verification.checker.verdicts import Rational, Refuted
 from aoecheck.verification.checker.work import Effort, extent_of
 

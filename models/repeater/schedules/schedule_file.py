@@ -3,7 +3,7 @@
 import re
 from pathlib import Path
 
-from aoecheck.models.repeater.schedule import MOST_ROWS, Schedule, stretch_of
+from aoecheck.models.repeater.schedules.schedule import MOST_ROWS, Schedule, stretch_of
 from aoecheck.support.errors import InputError, excerpt
 from aoecheck.support.files import PathLike
 from aoecheck.support.tables import inert, read_table, write_table

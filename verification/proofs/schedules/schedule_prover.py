@@ -16,22 +16,22 @@ from aoecheck.models.objectives import AOE, ATTEMPTS, Objective
 from aoecheck.models.problem import Problem
 from aoecheck.models.repeater.kernel import Kernel
 from aoecheck.models.repeater.policy_table import PolicyTable
-from aoecheck.models.repeater.schedule_flat import ClockedFlat, flatten_schedule
-from aoecheck.models.repeater.schedule_kernel import schedule_kernel
-from aoecheck.models.repeater.schedule_passes import one_small_pass
-from aoecheck.models.repeater.schedule_policy import SchedulePolicy
+from aoecheck.models.repeater.schedules.schedule_flat import ClockedFlat, flatten_schedule
+from aoecheck.models.repeater.schedules.schedule_kernel import schedule_kernel
+from aoecheck.models.repeater.schedules.schedule_passes import one_small_pass
+from aoecheck.models.repeater.schedules.schedule_policy import SchedulePolicy
 from aoecheck.solvers.schedule.cut_loop import Loop
 from aoecheck.support.errors import AoecheckError, InputError
 from aoecheck.support.limits import allowed_bytes
-from aoecheck.verification.checker.loop_subject import sweep_seconds
+from aoecheck.verification.checker.schedules.loop_subject import sweep_seconds
 from aoecheck.verification.course import Course
 from aoecheck.verification.metrics import Metrics
 from aoecheck.verification.proofs.certificate import certificate_text, witnesses_in
 from aoecheck.verification.proofs.proof import Proof
 from aoecheck.verification.proofs.prover import RepeaterProver
-from aoecheck.verification.proofs.schedule_course import Measured, measure_loop
-from aoecheck.verification.proofs.schedule_encoder import ScheduleEncoder
-from aoecheck.verification.proofs.schedule_proof import SOLVER, LoopProofs, LoopWitness
+from aoecheck.verification.proofs.schedules.schedule_course import Measured, measure_loop
+from aoecheck.verification.proofs.schedules.schedule_encoder import ScheduleEncoder
+from aoecheck.verification.proofs.schedules.schedule_proof import SOLVER, LoopProofs, LoopWitness
 
 _BYTES_PER_TRANSITION = 400
 _WRITTEN_PER_SECOND = 100_000  # transitions, with their end components and structure
@@ -78,8 +78,8 @@ class ScheduleProver(RepeaterProver):
         return replace(self._proofs.optimum(objective.cost), objective=objective)
 
     def _under_budgets(self, objective: Objective, budgets: Sequence[Budget]) -> Proof:
-        from aoecheck.verification.proofs.budget_proof import prove_with_budgets
-        from aoecheck.verification.proofs.schedule_pricing import SchedulePricing
+        from aoecheck.verification.proofs.budgets.budget_proof import prove_with_budgets
+        from aoecheck.verification.proofs.schedules.schedule_pricing import SchedulePricing
 
         require_for_scenario(budgets, self.scenario)
         for budget in budgets:

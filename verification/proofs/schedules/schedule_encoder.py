@@ -5,10 +5,10 @@ from fractions import Fraction
 import numpy as np
 
 from aoecheck.models.repeater.kernel import Kernel
-from aoecheck.models.repeater.schedule_policy import SchedulePolicy
+from aoecheck.models.repeater.schedules.schedule_policy import SchedulePolicy
 from aoecheck.support.decimals import written
 from aoecheck.support.rationals import Array
-from aoecheck.verification.proofs.schedule_proof import LoopWitness
+from aoecheck.verification.proofs.schedules.schedule_proof import LoopWitness
 
 
 class ScheduleEncoder:

@@ -13,8 +13,8 @@ from aoecheck.models.repeater.flat import Flat
 from aoecheck.models.repeater.kernel import Kernel
 from aoecheck.models.repeater.naming import Action, variable_names
 from aoecheck.models.repeater.policy_table import PolicyTable
-from aoecheck.models.repeater.schedule_kernel import outcomes_of, pattern_numbers
-from aoecheck.models.repeater.schedule_policy import Lines, SchedulePolicy
+from aoecheck.models.repeater.schedules.schedule_kernel import outcomes_of, pattern_numbers
+from aoecheck.models.repeater.schedules.schedule_policy import Lines, SchedulePolicy
 from aoecheck.support.rationals import Array, Matrix, Rationals, exact_array, spans
 
 CLOCK = "slot"

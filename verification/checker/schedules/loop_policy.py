@@ -7,7 +7,7 @@ import numpy as np
 from aoecheck.support.errors import InputError
 from aoecheck.verification.checker.arithmetic import Array
 from aoecheck.verification.checker.fields import MOST_WHOLE, Field, is_distribution
-from aoecheck.verification.checker.loop_stages import NOT_ALLOWED, Stage, Stages
+from aoecheck.verification.checker.schedules.loop_stages import NOT_ALLOWED, Stage, Stages
 from aoecheck.verification.checker.verdicts import Refuted
 
 _COLUMNS = ("memory", "pattern", "from_slot", "from_aoe", "action", "chance")

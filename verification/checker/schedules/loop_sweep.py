@@ -12,12 +12,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aoecheck.models.repeater.schedule import Schedule
+from aoecheck.models.repeater.schedules.schedule import Schedule
 from aoecheck.support.progress import progress
 from aoecheck.verification.checker.arithmetic import Array
-from aoecheck.verification.checker.loop_clock import Columns, Hidden, Span
-from aoecheck.verification.checker.loop_policy import InForce, TimedPolicy
-from aoecheck.verification.checker.loop_stages import Stage, Stages
+from aoecheck.verification.checker.schedules.loop_clock import Columns, Hidden, Span
+from aoecheck.verification.checker.schedules.loop_policy import InForce, TimedPolicy
+from aoecheck.verification.checker.schedules.loop_stages import Stage, Stages
 
 LEFT_OUT = -math.inf
 _OTHER_ROUNDINGS = 8  # of the chances, the costs and the lowering itself

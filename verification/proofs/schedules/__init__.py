@@ -1,0 +1,1 @@
+"""Proofs for a scenario with a schedule."""
