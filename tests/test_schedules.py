@@ -68,7 +68,7 @@ def test_the_checker_and_the_written_out_mdp_agree(scenario, objective, tau):
         top = scenario.links * scenario.cutoff + 2 if has_tail else proof.top
         flat = with_rewards(prover.flat(max(top, proof.policy.last_aoe)), [objective])
         if claim == "policy" or has_tail:
-            flat = flat.under(flat.strategy(proof.policy))
+            flat = flat.under(flat.mdp_policy(proof.policy))
         cost = cost_by_row(flat, objective.cost, waits(flat)[0] if has_tail else None)
         judge = prove_mdp(Components.of(flat.mdp), cost, 1e-8)
         assert judge.lower <= proof.upper and proof.lower <= judge.upper

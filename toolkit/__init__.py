@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from aoecheck.api.init_api import init
     from aoecheck.api.inputs import load
     from aoecheck.api.learn_api import make_env
-    from aoecheck.api.query_api import QueryResults, query
+    from aoecheck.api.query_api import query
     from aoecheck.api.simulate_api import simulate
     from aoecheck.api.solve_api import solve, verify
     from aoecheck.api.structure_api import structure
@@ -31,6 +31,7 @@ if TYPE_CHECKING:
     from aoecheck.studies.starter import Starter
     from aoecheck.studies.sweeps.sweep import Sweep
     from aoecheck.support.errors import AoecheckError, InputError, SolverError
+    from aoecheck.verification.property_answers import QueryResults
     from aoecheck.verification.results import Solution, Verification
     from aoecheck.verification.structure import Structure
     from aoecheck.visibility.fit_result import Fit
@@ -42,7 +43,7 @@ _HOMES = {
     "api.init_api": ("init",),
     "api.inputs": ("load",),
     "api.learn_api": ("make_env",),
-    "api.query_api": ("QueryResults", "query"),
+    "api.query_api": ("query",),
     "api.structure_api": ("structure",),
     "api.fit_api": ("fit",),
     "api.simulate_api": ("simulate",),
@@ -61,6 +62,7 @@ _HOMES = {
     "studies.paper.reproduction": ("Reproduction",),
     "studies.starter": ("Starter",),
     "studies.sweeps.sweep": ("Sweep",),
+    "verification.property_answers": ("QueryResults",),
     "verification.results": ("Solution", "Verification"),
     "studies.simulation": ("Simulation",),
     "verification.structure": ("Structure",),

@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from aoecheck.models.objectives import ATTEMPTS, FIDELITY, KEY_RATE, key_fraction
+from aoecheck.models.objectives import ATTEMPTS, FIDELITY, KEY_RATE
+from aoecheck.models.repeater.noise import key_fraction
 from aoecheck.models.repeater.scenario import Scenario
 from aoecheck.models.repeater.usage import Usage
 from aoecheck.support.display import number_text

@@ -8,6 +8,8 @@ from typing import Any, Literal, Self
 
 from aoecheck.models.mdp.sparse import valuation_text
 from aoecheck.models.objectives import AOE, Objective
+from aoecheck.models.policy import Policy
+from aoecheck.models.repeater.policy_table import PolicyTable
 from aoecheck.models.repeater.scenario import Scenario
 from aoecheck.support.display import (
     NOT_IN_JSON,
@@ -20,6 +22,13 @@ from aoecheck.support.display import (
 )
 from aoecheck.verification.baseline_values import BaselineValue, baseline_title
 from aoecheck.verification.course import Course
+from aoecheck.verification.cross_check.findings import (
+    Check,
+    MethodResult,
+    ScaledDown,
+    checks_section,
+    methods_section,
+)
 from aoecheck.verification.metrics import Metrics
 from aoecheck.verification.policy_pictures import policy_pictures
 from aoecheck.verification.proofs.proof import Bounds
@@ -52,34 +61,6 @@ class BudgetUse:
     use: float | None = None
     price: float | None = None
     nearest: float | None = None
-
-
-@dataclass(frozen=True)
-class MethodResult:
-    """One method's own answer. `precision` is the absolute error that it allows itself, and
-    `policy_value` is its policy as evaluated by us."""
-
-    status: str
-    seconds: float
-    value: float | None = None
-    values: tuple[float, ...] | None = None  # by initial state, if there are several
-    precision: float | None = None
-    agrees: bool | None = None
-    policy_value: float | None = None
-    detail: str = ""
-    history: tuple[float, ...] = field(default=(), repr=False, metadata=NOT_IN_JSON)
-    occupation: Any = field(default=None, repr=False, compare=False, metadata=NOT_IN_JSON)
-    dual: Any = field(default=None, repr=False, compare=False, metadata=NOT_IN_JSON)
-    solver: str | None = None  # for the LP, the PuLP solver that ran
-
-
-@dataclass(frozen=True)
-class Check:
-    """`passed` is None for a check that could not be run."""
-
-    name: str
-    passed: bool | None
-    detail: str
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
@@ -147,7 +128,7 @@ class Solution(Pictured):
     builds_agree: bool | None = None
     problems: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
-    policy: Any = field(default=None, compare=False, metadata=NOT_IN_JSON)
+    policy: Policy | None = field(default=None, compare=False, metadata=NOT_IN_JSON)
     _objective: Objective = AOE
     _grounds: tuple[str, ...] = ()  # what `basis` ends with, however the result was checked
     _certificate: Callable[[], str] | None = field(default=None, compare=False)
@@ -161,7 +142,11 @@ class Solution(Pictured):
         pictures: dict[str, str] = {}
         if self.course:
             pictures |= self.course.pictures()
-        elif self.policy and self.scenario and self.scenario.schedule is None:
+        elif (
+            isinstance(self.policy, PolicyTable)
+            and self.scenario
+            and self.scenario.schedule is None
+        ):
             pictures |= policy_pictures(self.policy, self._objective)
         if "rvi" in self.methods and self.methods["rvi"].history:
             pictures["convergence"] = "convergence_plot:solution_picture"
@@ -210,7 +195,7 @@ class Solution(Pictured):
             rows = [[valuation_text(start.state), *start.cells()] for start in shown]
             sections.append(Section(title, rows, ("state", "value", "proved bounds")))
         if self.methods:
-            sections.append(_methods_section("Methods", self.methods))
+            sections.append(methods_section("Methods", self.methods))
         if self.budgets:
             sections.append(_budgets_section(self.budgets))
         if self.metrics:
@@ -225,60 +210,12 @@ class Solution(Pictured):
         return [self._headline(), *self._details(), verdict]
 
 
-def _methods_section(title: str, methods: Mapping[str, MethodResult]) -> Section:
-    header = ("method", "status", "value", "precision", "its policy", "seconds", "")
-    rows = []
-    for name, result in methods.items():
-        agreement = {True: "agrees", False: "DISAGREES", None: ""}[result.agrees]
-        solver = result.solver and f"by {result.solver}"
-        rows.append(
-            [
-                name,
-                result.status,
-                number_text(result.value),
-                "-" if result.precision is None else f"{result.precision:.1e}",
-                number_text(result.policy_value),
-                f"{result.seconds:.2f}",
-                "; ".join(filter(None, (agreement, solver, result.detail))),
-            ]
-        )
-    return Section(title, rows, header)
-
-
 def _budgets_section(budgets: Mapping[str, BudgetUse]) -> Section:
     rows = []
     for name, budget in budgets.items():
         numbers = (budget.limit, budget.use, budget.price, budget.nearest)
         rows.append([name, *(number_text(number, 7) for number in numbers)])
     return Section("Budgets", rows, ("budget", "limit", "use", "price", "nearest"))
-
-
-def _checks_section(title: str, checks: tuple[Check, ...]) -> Section:
-    marks = {True: "passed", False: "FAILED", None: "not run"}
-    return Section(title, [[check.name, marks[check.passed], check.detail] for check in checks])
-
-
-@dataclass(frozen=True)
-class ScaledDown:
-    """The cross-check of a small scenario with the same rules. Its numbers are not the user's."""
-
-    scenario: Scenario
-    budgets: Mapping[str, float]
-    value: float
-    lower: float
-    upper: float
-    methods: Mapping[str, MethodResult]
-    checks: tuple[Check, ...]
-
-    def sections(self) -> list[Section]:
-        rows = [["scenario", repr(self.scenario)]]
-        rows += [[name, number_text(limit, 7)] for name, limit in self.budgets.items()]
-        rows.append(["its proved bounds", bounds_text(self.lower, self.upper)])
-        return [
-            Section("Scaled down, to cross-check the rules (not your numbers)", rows),
-            _methods_section("Methods, scaled down", self.methods),
-            _checks_section("Checks, scaled down", self.checks),
-        ]
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
@@ -300,7 +237,7 @@ class Verification(Solution):
     simulation: Result | None = None
 
     def _details(self) -> list[Section]:
-        sections = [*super()._details(), _checks_section("Checks", self.checks)]
+        sections = [*super()._details(), checks_section("Checks", self.checks)]
         if self.scaled_down:
             sections += self.scaled_down.sections()
         if self.structure:

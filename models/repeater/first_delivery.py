@@ -35,15 +35,15 @@ class FirstDelivery:
     def is_goal(self) -> Array:
         return self.mdp.variables["stage"] == 2
 
-    def strategy(self, policy: PolicyTable) -> MdpPolicy:
+    def mdp_policy(self, policy: PolicyTable) -> MdpPolicy:
         """A table of one layer as a policy of the MDP."""
         layer = np.zeros_like(self.position)
         return policy_by_rows(policy, self.mdp, layer, self.position, self.option)
 
-    def policy(self, strategy: MdpPolicy) -> PolicyTable:
+    def policy(self, mdp_policy: MdpPolicy) -> PolicyTable:
         """A deterministic policy of the MDP as a table. Other positions act as `wur` does."""
         options = Baseline("wur").options(self.kernel)
-        taken = self.option[strategy.rows]
+        taken = self.option[mdp_policy.rows]
         options.ravel()[self.position[self.is_waiting]] = taken[self.is_waiting]
         return PolicyTable(self.kernel, options[None], 1)
 

@@ -64,32 +64,32 @@ class Flat:
         owed = exact_array(wait) + (self.top - 1)
         return counted.replaced(rows, owed[self.mdp.row_state[rows] - self.first_top_state])
 
-    def strategy(self, policy: PolicyTable) -> MdpPolicy:
+    def mdp_policy(self, policy: PolicyTable) -> MdpPolicy:
         """The table as a policy of the MDP."""
         layer = np.clip(self.aoe, policy.first_aoe, policy.last_aoe) - policy.first_aoe
         return policy_by_rows(policy, self.mdp, layer, self.position, self.option)
 
-    def policy(self, strategy: MdpPolicy) -> PolicyTable:
+    def policy(self, mdp_policy: MdpPolicy) -> PolicyTable:
         """A policy of the MDP as a table. Unreachable states act as `wur` does."""
         first = self.kernel.lowest_aoe(self.top)
         lotteries = {}
-        for state, lottery in strategy.lotteries.items():
+        for state, lottery in mdp_policy.lotteries.items():
             memory, pattern = divmod(int(self.position[state]), len(self.kernel.sky.patterns))
             place = (int(self.aoe[state]) - first, memory, pattern)
             lotteries[place] = tuple((int(self.option[row]), chance) for row, chance in lottery)
-        options = self.layered(self.option[strategy.rows], Baseline("wur").options(self.kernel))
+        options = self.layered(self.option[mdp_policy.rows], Baseline("wur").options(self.kernel))
         return PolicyTable(self.kernel, options, first, lotteries)
 
-    def under(self, strategy: MdpPolicy) -> "Flat":
-        """The Markov chain over the states that the strategy reaches."""
-        chain, entries = strategy.chain_and_entries()
+    def under(self, mdp_policy: MdpPolicy) -> "Flat":
+        """The Markov chain over the states that the policy reaches."""
+        chain, entries = mdp_policy.chain_and_entries()
         states = np.flatnonzero(reached_from(chain, chain.initial))
         return replace(
             self,
             mdp=chain.part(states),
             aoe=self.aoe[states],
             position=self.position[states],
-            option=self.option[strategy.rows[states]],
+            option=self.option[mdp_policy.rows[states]],
             delivers=self.delivers[entries[chain.transitions.entries_of(states)]],
         )
 

@@ -78,6 +78,10 @@ class Kernel:
         return len(self.ages) * len(self.sky.patterns)
 
     @cached_property
+    def memory_numbers(self) -> dict[Memory, int]:
+        return {memory: number for number, memory in enumerate(self.memories)}
+
+    @cached_property
     def allowed(self) -> Array:
         """[option, memory, pattern]: whether the option exists and suits the visibility."""
         requests = self.requests[..., None]

@@ -95,7 +95,7 @@ class PolicyTable(Policy):
 
         Raises KeyError for a pattern or a memory that the scenario can never reach.
         """
-        number = self._memory_numbers[memory]
+        number = self.kernel.memory_numbers[memory]
         lottery = self.lottery(self.layer(aoe), number, self._pattern_numbers[pattern])
         return [(self.kernel.action(option, number), chance) for option, chance in lottery]
 
@@ -112,10 +112,6 @@ class PolicyTable(Policy):
             ) from None
         links = self.kernel.scenario.links
         return decision({action.name(links): chance for action, chance in actions})
-
-    @cached_property
-    def _memory_numbers(self) -> dict[Memory, int]:
-        return {memory: number for number, memory in enumerate(self.kernel.memories)}
 
     @cached_property
     def _pattern_numbers(self) -> dict[Pattern, int]:

@@ -8,9 +8,9 @@ import numpy as np
 from gmpy2 import mpq
 from scipy.sparse import csr_array
 
-from aoecheck.models.objectives import Cost
 from aoecheck.models.policy import Lottery
 from aoecheck.models.repeater.kernel import Kernel
+from aoecheck.models.weighted_cost import Cost
 from aoecheck.solvers.renewal.precision import Number, Precision
 from aoecheck.support.rationals import Array, Matrix, Rationals
 

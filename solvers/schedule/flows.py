@@ -35,7 +35,6 @@ class Flow:
     slots_at_top: Array
     deliveries: Array  # [part, reset]
     attempts: Array
-    line_uses: Array  # by line of the policy, over the whole loop
     is_settled: bool
     has_aoe: bool  # False if the AoE's average is infinite, or too high to follow
 
@@ -137,7 +136,6 @@ def long_run_flow(
     at_top = np.zeros(parts)
     attempts = np.zeros(parts)
     tally = follower.tally
-    tally.by_line[:] = 0
     deliveries = np.zeros((parts, len(tally.by_reset)))
     attempts_by_move = loop.kernel.attempts[loop.moves.choice]
     follower.place(at_cut)
@@ -157,7 +155,6 @@ def long_run_flow(
         at_top,
         deliveries,
         attempts,
-        tally.by_line,
         is_settled,
         has_aoe,
     )

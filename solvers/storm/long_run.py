@@ -9,8 +9,8 @@ import stormpy
 
 from aoecheck.models.languages.model_file import from_text
 from aoecheck.models.mdp.sparse import Mdp
-from aoecheck.models.objectives import Cost
 from aoecheck.models.problem import Answer, Options, Problem, ProblemText
+from aoecheck.models.weighted_cost import Cost
 from aoecheck.solvers.storm import native
 from aoecheck.solvers.storm.assembly import add_reward, assemble
 from aoecheck.solvers.storm.extraction import extract, layout

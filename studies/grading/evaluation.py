@@ -191,7 +191,9 @@ def _difference(first: Evaluation, second: Evaluation) -> Bounds | None:
     )
 
 
-def _with_actions_of(result: Evaluation, other: Policy) -> Evaluation:
+def _with_actions_of(result: Evaluation, other: Policy | None) -> Evaluation:
+    if other is None:
+        return result
     losses = []
     for loss in result.losses:
         with suppress(AoecheckError):

@@ -6,13 +6,13 @@ from pathlib import Path
 from aoecheck import defaults
 from aoecheck.api.inputs import Constants, Source, build, checked_timeout, require_outputs, resolve
 from aoecheck.api.policy_sources import PolicySource, choose_policy, policy_file, require_function
-from aoecheck.api.scenario_export import ScenarioExport
 from aoecheck.exporters.prism_properties import prism_properties
 from aoecheck.models.languages.model_file import FORMATS, ModelFile
 from aoecheck.models.mdp.arrays import ArrayModel
 from aoecheck.models.mdp.components import Components
 from aoecheck.models.objectives import AOE, Objective, objective_named
 from aoecheck.models.repeater.scenario import Scenario
+from aoecheck.studies.exports.scenario_export import ScenarioExport
 from aoecheck.support.display import Result, Section
 from aoecheck.support.errors import InputError
 from aoecheck.support.files import PathLike, atomic_path, write_text
@@ -108,7 +108,7 @@ def scenario_export(scenario: Scenario, built: bool = False) -> tuple[str, list[
 def _export_of(scenario: Scenario, objective: Objective) -> ScenarioExport:
     if scenario.schedule is None:
         return ScenarioExport(ScenarioProver(scenario, defaults.TOLERANCE), objective)
-    from aoecheck.api.schedule_export import ScheduleExport
+    from aoecheck.studies.exports.schedule_export import ScheduleExport
     from aoecheck.verification.proofs.schedules.schedule_prover import ScheduleProver
 
     return ScheduleExport(ScheduleProver(scenario, defaults.TOLERANCE), objective)

@@ -149,7 +149,7 @@ def _transferred(
     policy: PolicyTable | SchedulePolicy, prover: RepeaterProver
 ) -> tuple[Policy, list[str]]:
     if prover.scenario.schedule is not None:
-        from aoecheck.api.timed_policies import transfer_to_loop
+        from aoecheck.studies.grading.timed_policies import transfer_to_loop
 
         return transfer_to_loop(policy, prover.kernel)
     if isinstance(policy, SchedulePolicy):
@@ -160,6 +160,6 @@ def _transferred(
 def _read(path: PathLike, prover: RepeaterProver) -> tuple[Policy, list[str]]:
     if prover.scenario.schedule is None:
         return read_policy(path, prover.kernel)
-    from aoecheck.api.timed_policies import read_for_loop
+    from aoecheck.studies.grading.timed_policies import read_for_loop
 
     return read_for_loop(path, prover.kernel)

@@ -65,7 +65,7 @@ def _scenario_structure(scenario: Scenario) -> Structure:
     prover = prover_for(scenario, defaults.TOLERANCE)
     best = prover.optimum()
     flat = prover.flat(best.top)
-    result = analyse(Components.of(flat.mdp), flat.strategy(best.policy))
+    result = analyse(Components.of(flat.mdp), flat.mdp_policy(best.policy))
     warning = f"With no cap, this is about the MDP whose AoE counter stops at {best.top}."
     return replace(
         result,

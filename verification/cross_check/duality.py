@@ -3,7 +3,7 @@
 import numpy as np
 
 from aoecheck.models.problem import Answer, Problem
-from aoecheck.verification.results import Check
+from aoecheck.verification.cross_check.findings import Check
 
 _FEASIBLE = "dual feasibility"
 _GAP = "duality gap"

@@ -144,7 +144,7 @@ class DeliveryTimes:
         """The policy, or the best, and its wait in rationals, with None where it never comes."""
         kernel = self._kernel
         run = self.written_out
-        mdp = run.mdp if policy is None else run.strategy(policy).chain()
+        mdp = run.mdp if policy is None else run.mdp_policy(policy).chain()
         reached = before_delivery(kernel, taken_options(kernel, policy, 1), starts(kernel))
         counted = run.is_waiting & reached.ravel()[run.position]
         stopped = Stopped.at(mdp, ~counted)

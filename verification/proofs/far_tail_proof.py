@@ -6,11 +6,12 @@ from typing import NoReturn
 
 import numpy as np
 
-from aoecheck.models.objectives import Cost, Objective
+from aoecheck.models.objectives import Objective
 from aoecheck.models.repeater.baselines import Baseline
 from aoecheck.models.repeater.kernel import Kernel
 from aoecheck.models.repeater.policy_table import PolicyTable
 from aoecheck.models.repeater.usage import Usage
+from aoecheck.models.weighted_cost import Cost
 from aoecheck.solvers.far_tail.coarse_counter import HIGHEST_KNOT, Layers, knots_for, last_early
 from aoecheck.solvers.far_tail.knot_policy import KnotPolicy, chord, cover
 from aoecheck.solvers.renewal.transient import Degenerate

@@ -68,7 +68,7 @@ def scenario_problem(flat: Flat, proof: Proof) -> Problem:
         waiting=flat.waiting() if has_tail else None,
         exact_cost=exact_cost,
         text=text,
-        first_rows=flat.strategy(PolicyTable.from_baseline(kernel, Baseline("wur"))).rows,
+        first_rows=flat.mdp_policy(PolicyTable.from_baseline(kernel, Baseline("wur"))).rows,
         is_stiff=is_stiff(kernel, proof),
         least_sweeps=_settling_slots(kernel, proof) if has_tail else 0.0,
     )

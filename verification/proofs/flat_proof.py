@@ -13,11 +13,12 @@ import numpy as np
 from aoecheck.models.mdp.components import Components
 from aoecheck.models.mdp.graph import leading_to, reached_from
 from aoecheck.models.mdp.mdp_policy import MdpPolicy
-from aoecheck.models.objectives import AOE, Cost, Objective, Side, with_rewards
+from aoecheck.models.objectives import AOE, Objective, with_rewards
 from aoecheck.models.repeater.flat import Flat, flatten
 from aoecheck.models.repeater.kernel import Kernel
 from aoecheck.models.repeater.policy_table import PolicyTable
 from aoecheck.models.repeater.size import estimate
+from aoecheck.models.weighted_cost import Cost, Side
 from aoecheck.solvers.markov import visits
 from aoecheck.solvers.policy_iteration import least_total
 from aoecheck.support.errors import SolverError
@@ -113,7 +114,7 @@ def policy_proof(
 ) -> Proof:
     """`has_tail` says whether the cost goes on rising where the counter stops."""
     flat = with_rewards(flat, [objective])
-    chain = flat.under(flat.strategy(policy))
+    chain = flat.under(flat.mdp_policy(policy))
     occupation = partial(chain_occupation, chain)
     if has_tail and (stuck := stuck_state(chain)):
         reason = f"the policy can reach the state {stuck}, from which it never delivers again"

@@ -7,12 +7,12 @@ from functools import cached_property
 
 import numpy as np
 
-from aoecheck.models.objectives import Cost
 from aoecheck.models.policy import Lottery
 from aoecheck.models.repeater.kernel import Kernel
 from aoecheck.models.repeater.option_runs import Runs
 from aoecheck.models.repeater.policy_table import PolicyTable
 from aoecheck.models.repeater.size import estimate
+from aoecheck.models.weighted_cost import Cost
 from aoecheck.solvers.renewal.newton import Renewal
 from aoecheck.solvers.renewal.optimiser import Effort, Optimiser
 from aoecheck.solvers.renewal.precision import FLOAT, Precision, ladder, wide_context

@@ -15,7 +15,7 @@ from dataclasses import dataclass
 import numpy as np
 from gmpy2 import mpq
 
-from aoecheck.models.objectives import MARGIN
+from aoecheck.models.repeater.noise import MARGIN
 from aoecheck.solvers.renewal.engine import Prospects
 from aoecheck.solvers.renewal.newton import Renewal
 from aoecheck.solvers.renewal.precision import (

@@ -253,8 +253,8 @@ class ScenarioProver(RepeaterProver):
 
     def on_mdp(self, proof: Proof) -> MdpPolicy:
         if proof.objective.is_total:
-            return self._delivery_times.written_out.strategy(proof.policy)
-        return self.flat(proof.top).strategy(proof.policy)
+            return self._delivery_times.written_out.mdp_policy(proof.policy)
+        return self.flat(proof.top).mdp_policy(proof.policy)
 
     def from_mdp(self, proof: Proof, policy: MdpPolicy) -> PolicyTable:
         if proof.objective.is_total:

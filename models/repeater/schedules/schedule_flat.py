@@ -26,7 +26,7 @@ class ClockedFlat(Flat):
 
     slot: Array  # by state
 
-    def strategy(self, policy: SchedulePolicy | PolicyTable) -> MdpPolicy:
+    def mdp_policy(self, policy: SchedulePolicy | PolicyTable) -> MdpPolicy:
         if isinstance(policy, PolicyTable):
             policy = SchedulePolicy.from_table(policy)
         state, line = policy.lines_at(self.slot, self.position, self.aoe)
@@ -41,14 +41,14 @@ class ClockedFlat(Flat):
             lotteries[int(state[place])] = (*lotteries.get(int(state[place]), ()), draw)
         return MdpPolicy(self.mdp, rows, lotteries)
 
-    def policy(self, strategy: MdpPolicy) -> SchedulePolicy:  # type: ignore[override]
-        """Of a strategy that does not randomise."""
-        lines = Lines.sure(self.position, self.slot, self.aoe, self.option[strategy.rows])
+    def policy(self, mdp_policy: MdpPolicy) -> SchedulePolicy:  # type: ignore[override]
+        """Of a policy that does not randomise."""
+        lines = Lines.sure(self.position, self.slot, self.aoe, self.option[mdp_policy.rows])
         return SchedulePolicy.from_lines(self.kernel, lines).shortened()
 
-    def under(self, strategy: MdpPolicy) -> "ClockedFlat":
-        chain = strategy.chain()
-        reduced = super().under(strategy)
+    def under(self, mdp_policy: MdpPolicy) -> "ClockedFlat":
+        chain = mdp_policy.chain()
+        reduced = super().under(mdp_policy)
         assert isinstance(reduced, ClockedFlat)
         return replace(reduced, slot=self.slot[reached_from(chain, chain.initial)])
 

@@ -11,7 +11,7 @@ import numpy as np
 from aoecheck.models.policy import Decision, Lottery, Policy, State, decision
 from aoecheck.models.repeater.baselines import Baseline
 from aoecheck.models.repeater.kernel import Kernel
-from aoecheck.models.repeater.naming import Action, Memory, Segment, variable_names
+from aoecheck.models.repeater.naming import Action, Segment, variable_names
 from aoecheck.models.repeater.policy_file import CLOCK_COLUMN
 from aoecheck.models.repeater.policy_table import PolicyTable
 from aoecheck.models.repeater.schedules.schedule_kernel import pattern_numbers
@@ -185,10 +185,6 @@ class SchedulePolicy(Policy):
         chance = self.lines.chance.table[self.lines.chance.codes[line]]
         return Fraction(int(chance.numerator), int(chance.denominator))
 
-    @cached_property
-    def _memory_numbers(self) -> dict[Memory, int]:
-        return {memory: number for number, memory in enumerate(self.kernel.memories)}
-
     def __call__(self, state: State) -> Decision:
         """The action in a state.
 
@@ -200,7 +196,7 @@ class SchedulePolicy(Policy):
             raise InputError("this policy knows the time. Give the state its `slot`, from 0.")
         links = self.kernel.scenario.links
         held = sorted(Segment(left - 1, right - 1, age) for left, right, age in state.segments)
-        memory = self._memory_numbers.get(tuple(held))
+        memory = self.kernel.memory_numbers.get(tuple(held))
         if memory is None or len(state.visible) != links:
             raise InputError(f"the policy's scenario has no such state as {state}.")
         pattern = int(pattern_numbers(np.array(state.visible, dtype=bool)))

@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from aoecheck.models.objectives import AOE, Cost
+from aoecheck.models.objectives import AOE
+from aoecheck.models.weighted_cost import Cost
 from aoecheck.support.rationals import Array
 from aoecheck.verification.proofs.budgets.budget_proof import Column
 

@@ -11,7 +11,8 @@ from gmpy2 import mpq
 
 from aoecheck.lp_solver.decomposition import Decomposition, Mixture
 from aoecheck.models.budgets import Budget
-from aoecheck.models.objectives import Cost, Objective
+from aoecheck.models.objectives import Objective
+from aoecheck.models.weighted_cost import Cost
 from aoecheck.support.decimals import round_down, round_up
 from aoecheck.support.progress import progress
 from aoecheck.support.rationals import Array

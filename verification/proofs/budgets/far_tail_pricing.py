@@ -11,9 +11,10 @@ from typing import Any
 import numpy as np
 
 from aoecheck.models.budgets import Budget
-from aoecheck.models.objectives import AOE, Cost
+from aoecheck.models.objectives import AOE
 from aoecheck.models.repeater.kernel import Kernel
 from aoecheck.models.repeater.policy_table import PolicyTable
+from aoecheck.models.weighted_cost import Cost
 from aoecheck.verification.proofs.budgets.blending import best_that_delivers
 from aoecheck.verification.proofs.budgets.budget_proof import Column, prove_with_budgets
 from aoecheck.verification.proofs.budgets.renewal_pricing import RenewalPricing, is_out_of_reach

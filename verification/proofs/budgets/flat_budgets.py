@@ -9,8 +9,9 @@ from typing import Any
 from aoecheck.models.budgets import Budget
 from aoecheck.models.mdp.components import Components
 from aoecheck.models.mdp.mdp_policy import MdpPolicy
-from aoecheck.models.objectives import Cost, Objective, with_rewards
+from aoecheck.models.objectives import Objective, with_rewards
 from aoecheck.models.repeater.flat import Flat
+from aoecheck.models.weighted_cost import Cost
 from aoecheck.verification.proofs.budgets.budget_proof import conflict, prove_with_budgets
 from aoecheck.verification.proofs.budgets.mdp_pricing import MdpPricing, shifted_bound
 from aoecheck.verification.proofs.flat_proof import (

@@ -9,7 +9,7 @@ import numpy as np
 
 from aoecheck.models.mdp.components import Components
 from aoecheck.models.mdp.mdp_policy import MdpPolicy
-from aoecheck.models.objectives import Cost, Side
+from aoecheck.models.weighted_cost import Cost, Side
 from aoecheck.solvers.markov import visits
 from aoecheck.solvers.policy_iteration import LeastAverage, least_average
 from aoecheck.support.rationals import Array, Rationals

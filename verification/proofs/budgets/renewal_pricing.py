@@ -11,10 +11,11 @@ from typing import Any
 import numpy as np
 
 from aoecheck.models.budgets import Budget
-from aoecheck.models.objectives import AOE, Cost, Objective
+from aoecheck.models.objectives import AOE, Objective
 from aoecheck.models.repeater.kernel import Kernel
 from aoecheck.models.repeater.policy_table import Place, PolicyTable
 from aoecheck.models.repeater.size import least_top
+from aoecheck.models.weighted_cost import Cost
 from aoecheck.support.rationals import Array
 from aoecheck.verification.proofs.budgets.blending import best_that_delivers, tuned_blend
 from aoecheck.verification.proofs.budgets.budget_proof import Column, conflict, prove_with_budgets

@@ -251,7 +251,7 @@ class ScheduleProver(RepeaterProver):
         )
 
     def on_mdp(self, proof: Proof) -> MdpPolicy:
-        return self._written_out(proof, math.inf).flat.strategy(proof.policy)
+        return self._written_out(proof, math.inf).flat.mdp_policy(proof.policy)
 
     def from_mdp(self, proof: Proof, policy: MdpPolicy) -> SchedulePolicy:
         return self._written_out(proof, math.inf).flat.policy(policy)

@@ -4,12 +4,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from aoecheck.api.scenario_export import ScenarioExport
 from aoecheck.exporters.prism_clock import MOST_WHOLE
 from aoecheck.exporters.prism_policy import tail_lines, timed_controller
 from aoecheck.exporters.vocabulary import Vocabulary
 from aoecheck.models.repeater.size import least_top
 from aoecheck.solvers.schedule.flows import reach_of
+from aoecheck.studies.exports.scenario_export import ScenarioExport
 from aoecheck.verification.proofs.flat_proof import waits
 from aoecheck.verification.proofs.proof import Proof
 from aoecheck.verification.proofs.schedules.schedule_prover import ScheduleProver
@@ -53,7 +53,7 @@ class ScheduleExport(ScenarioExport):
             return None
         flat = self.prover.flat(proof.top)
         if self.policy:
-            flat = flat.under(flat.strategy(self.policy))
+            flat = flat.under(flat.mdp_policy(self.policy))
         at_top = slice(flat.first_top_state, None)
         wait = np.array(waits(flat)[0][: len(flat.aoe[at_top])], dtype=float)
         return tail_lines(flat.kernel, flat.position[at_top], wait, flat.slot[at_top])

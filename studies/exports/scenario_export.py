@@ -66,7 +66,7 @@ class ScenarioExport:
             if self._proof().infinite:
                 raise InputError("the delivery time is infinite, so there is no LP for it.")
             run = until_first_delivery(self.prover.kernel)
-            mdp = run.strategy(at_the_top(self.policy)).chain() if self.policy else run.mdp
+            mdp = run.mdp_policy(at_the_top(self.policy)).chain() if self.policy else run.mdp
             stopped = Stopped.at(mdp, run.is_goal)
             cost = stopped.cost(mdp.rewards[self.objective.reward].floats)
             backend.write(total_program(stopped.mdp, cost), path)
@@ -74,7 +74,7 @@ class ScenarioExport:
         top = self._proof().top if self._has_tail else self._finite_top() or 1
         flat = with_rewards(self.prover.flat(top), [self.objective])
         if self.policy:
-            flat = flat.under(flat.strategy(self.policy))
+            flat = flat.under(flat.mdp_policy(self.policy))
         notes = ["The LP minimises the negated reward."] if self.objective.maximise else []
         wait = None
         if self._has_tail:
