@@ -7,6 +7,8 @@ import subprocess
 import sys
 import time
 
+from measuring import peak_megabytes
+
 # By nodes: the value to expect, and the seconds and megabytes allowed.
 TARGETS = {
     5: (26.779449, 0.2, None),
@@ -35,13 +37,12 @@ def measure(nodes):
         started = time.perf_counter()
         result = solve(scenario, objective="delivery-time")
         times.append(time.perf_counter() - started)
-    per_megabyte = 2**20 if sys.platform == "darwin" else 2**10
     return {
         "verdict": result.verdict,
         "value": result.value,
         "states": result.states,
         "seconds": min(times),
-        "megabytes": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / per_megabyte,
+        "megabytes": peak_megabytes(resource.getrusage(resource.RUSAGE_SELF)),
     }
 
 

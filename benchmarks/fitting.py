@@ -1,13 +1,12 @@
 """`fit` on an invented constellation, as a whole process."""
 
 import json
-import subprocess
-import sys
 import tempfile
-import time
 from pathlib import Path
 
-LOSSES = Path(__file__).resolve().parent.parent / "examples" / "loss-table.csv"
+from measuring import ROOT, timed
+
+LOSSES = ROOT / "examples" / "loss-table.csv"
 STATIONS = ["--station", "47,8", "--station", "52,13"]
 PLANES = 10
 # Satellites, the slot in seconds, and whether the links have losses.
@@ -35,19 +34,11 @@ def fitting():
         with tempfile.TemporaryDirectory() as name:
             folder = Path(name)
             (folder / "walker.json").write_text(json.dumps(list(map(elements, range(count)))))
-            command = [sys.executable, "-m", "aoecheck", "fit", "--tle", "walker.json", *STATIONS]
-            command += [
-                "--all-satellites",
-                "--schedule",
-                f"--slot-seconds={slot}",
-                "-o",
-                "sky.toml",
-            ]
+            command = ["fit", "--tle=walker.json", *STATIONS, "--all-satellites", "--schedule"]
+            command += [f"--slot-seconds={slot}", "--output=sky.toml"]
             if has_losses:
                 command += ["--loss-table", str(LOSSES)]
-            started = time.perf_counter()
-            subprocess.run(command, cwd=folder, check=True, capture_output=True)
-            seconds = time.perf_counter() - started
+            seconds = timed(*command, folder=folder).seconds
             table = (folder / "sky-schedule.csv").read_bytes()
         rows = len(table.splitlines()) - 1
         print(

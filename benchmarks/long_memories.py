@@ -1,19 +1,15 @@
 """Cutoffs in the hundreds, as whole processes, beside release 0.1.0 and beside one bare sweep."""
 
 import io
-import json
-import os
 import subprocess
-import sys
 import tarfile
 import tempfile
 import time
 import tomllib
 from pathlib import Path
-from typing import NamedTuple
 
-ROOT = Path(__file__).resolve().parent.parent
-PAPER = ROOT / "examples" / "mostly-visible.toml"
+from measuring import PAPER, ROOT, row, set_flags, table, target, timed
+
 FIRST_RELEASE = "3f6e03b"
 NO_CAP = {"p_swap": 0.5, "max_age": "none"}
 P_LINK = {200: 0.005, 300: 0.003, 1000: 0.001}
@@ -21,31 +17,8 @@ WERNER = {"noise": "werner", "coherence_time": 500}
 SWEPT_LAYERS = 200
 
 
-class Solved(NamedTuple):
-    result: dict
-    seconds: float
-    megabytes: float
-
-    def __str__(self):
-        return f"{self.seconds:.3g} s, {self.megabytes:.0f} MB"
-
-
 def solve(settings, *flags, package=None):
-    """One `aoecheck solve`, which must end in `verified`; from another `package` if given."""
-    line = [sys.executable, "-m", "aoecheck", "solve", str(PAPER), "--json", *flags]
-    line += [f"--set={key}={value}" for key, value in settings.items()]
-    environment = os.environ | ({"PYTHONPATH": str(package)} if package else {})
-    started = time.perf_counter()
-    with subprocess.Popen(
-        line, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, env=environment
-    ) as process:
-        output = process.stdout.read()
-        _, status, usage = os.wait4(process.pid, 0)
-        process.returncode = os.waitstatus_to_exitcode(status)
-    if process.returncode:
-        raise subprocess.CalledProcessError(process.returncode, line)
-    per_megabyte = 2**20 if sys.platform == "darwin" else 2**10
-    return Solved(json.loads(output), time.perf_counter() - started, usage.ru_maxrss / per_megabyte)
+    return timed("solve", PAPER, *flags, *set_flags(settings), package=package)
 
 
 def solve_by_first_release(settings):
@@ -93,14 +66,6 @@ def _settings(cutoff):
     return {"cutoff": cutoff, "p_link": P_LINK[cutoff], **NO_CAP}
 
 
-def _row(*cells):
-    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
-
-
-def _target(text, measured, is_met):
-    _row(text, measured, "met" if is_met else "MISSED")
-
-
 def long_memories():
     solve({"cutoff": 100, "p_link": 0.01, **NO_CAP})  # The first run compiles the sweep.
     key = solve(_settings(300) | WERNER, "--objective=key-rate")
@@ -108,26 +73,25 @@ def long_memories():
     # All of them come before any sweep in this process, whose size a child would start with.
     found = {cutoff: solve(_settings(cutoff)) for cutoff in P_LINK}
 
-    print("\n| cutoff, `p_link` | states | AoE | `solve` | per state | one bare sweep |")
-    _row(*["---"] * 6)
+    table("cutoff, `p_link`", "states", "AoE", "`solve`", "per state", "one bare sweep")
     for cutoff, solved in found.items():
         states = solved.result["states"]
         value = f"{solved.result['value']:.10g}"
         costs = (f"{solved.seconds * 1e9 / states:.3g} ns", f"{bare_sweep(cutoff):.2g} ns")
-        _row(f"{cutoff}, {P_LINK[cutoff]}", f"{states:,}", value, solved, *costs)
+        row(f"{cutoff}, {P_LINK[cutoff]}", f"{states:,}", value, solved, *costs)
 
-    print("\n| target | measured | |\n| --- | --- | --- |")
+    table("target", "measured", "")
     if old is None:
-        _row("cutoff 200: beside release 0.1.0", "this clone lacks that commit", "")
+        row("cutoff 200: beside release 0.1.0", "this clone lacks that commit", "")
     else:
         ratio = old.seconds / found[200].seconds
         is_right = abs(found[200].result["value"] - 1183.841163) < 1e-6
         text = "cutoff 200: 10 times faster than release 0.1.0, aiming for 30"
-        _target(text, f"{ratio:.0f} times its {old}", is_right and ratio >= 10)
+        target(text, f"{ratio:.0f} times its {old}", is_right and ratio >= 10)
     middle = found[300]
     is_right = 2036.510 <= middle.result["lower"] <= middle.result["upper"] <= 2036.566
     fits = middle.seconds <= 20 and middle.megabytes <= 1000
-    _target("cutoff 300: 20 s and 1 GB", middle, is_right and fits)
+    target("cutoff 300: 20 s and 1 GB", middle, is_right and fits)
     large = found[1000]
-    _target("cutoff 1,000: 600 s and 4 GB", large, large.seconds <= 600 and large.megabytes <= 4000)
-    _target("the key rate at cutoff 300: 10 s", key, key.seconds <= 10)
+    target("cutoff 1,000: 600 s and 4 GB", large, large.seconds <= 600 and large.megabytes <= 4000)
+    target("the key rate at cutoff 300: 10 s", key, key.seconds <= 10)

@@ -10,11 +10,15 @@ from certificates import certificates
 from delivery_times import delivery_times
 from fitting import fitting
 from long_memories import long_memories
+from measuring import PAPER as PAPER_FILE
+from measuring import row, table, target
+from model_reading import model_reading
+from real_orbit import real_orbit
 from schedules import schedules
 from simulation_speed import simulation_speed
 
 HERE = Path(__file__).resolve().parent
-PAPER = str(HERE.parent / "examples" / "mostly-visible.toml")
+PAPER = str(PAPER_FILE)
 PUBLIC = HERE.parent.parent / "shared" / "cases"
 PEERS = ("storm", "mdpsolver", "scipy_rvi", "plain_lp")
 SIZES = [
@@ -47,21 +51,8 @@ def cell(result, truth=None):
     if result is None:
         return "-"
     wrong = truth and abs(result["value"] / truth["value"] - 1) > 1e-4
-    return f"{result['seconds']:.3g} s, {result['megabytes']:.0f} MB" + " (wrong)" * bool(wrong)
-
-
-def row(*cells):
-    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
-
-
-def table(*header):
-    print()
-    row(*header)
-    row(*["---"] * len(header))
-
-
-def target(text, measured, is_met):
-    row(text, measured, "met" if is_met else "MISSED")
+    text = f"{result['seconds']:.3g} s, {result['megabytes']:.0f} MB"
+    return f"{text} (wrong)" if wrong else text
 
 
 def peers():
@@ -198,9 +189,11 @@ if __name__ == "__main__":
         peers,
         long_memories,
         stiffness,
+        real_orbit,
         chains,
         commands,
         public,
+        model_reading,
         fitting,
         schedules,
         certificates,

@@ -1,15 +1,12 @@
 """Micius over 14 days on its actual passes, each as a whole process with proved bounds."""
 
-import json
-import os
-import subprocess
-import sys
 import tempfile
-import time
 from pathlib import Path
 from typing import NamedTuple
 
-PASSES = Path(__file__).resolve().parent.parent / "tests" / "data" / "sky" / "micius-schedule.csv"
+from measuring import ROOT, timed
+
+PASSES = ROOT / "tests" / "data" / "sky" / "micius-schedule.csv"
 NOISE = 'noise = "werner"\nlink_fidelity = 0.99\ncoherence_time = 200\n'
 
 
@@ -47,16 +44,7 @@ def solve(case, **shape):
     """The result, the seconds and the megabytes."""
     with tempfile.TemporaryDirectory() as name:
         write_scenario(Path(name), case, **shape)
-        command = [sys.executable, "-m", "aoecheck", "solve", "sky.toml", "--json"]
-        command.append(f"--objective={case.objective}")
-        started = time.perf_counter()
-        with subprocess.Popen(
-            command, cwd=name, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL
-        ) as process:
-            result = json.load(process.stdout)
-            usage = os.wait4(process.pid, 0)[2]
-        seconds = time.perf_counter() - started
-    return result, seconds, usage.ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
+        return timed("solve", "sky.toml", f"--objective={case.objective}", folder=name)
 
 
 def schedules():
