@@ -6,12 +6,14 @@ import re
 from pathlib import Path
 
 import aoecheck
+from aoecheck.support.display import Pictured
 
 PAGE = Path(__file__).with_name("reference.md")
 INTRODUCTION = """# Python reference
 
 Every public name, from its docstring. [Commands](commands.md#python) shows how they fit together.
-Every result also has `to_dict()`, which gives what `--json` prints."""
+Every result also has `to_dict()`, which gives what `--json` prints.
+One that can be drawn has [`plot`](#plot), and lists its `pictures`."""
 SECTION = re.compile(
     r"^(Args|Attributes|Returns|Raises):\n((?:(?:    .*)?(?:\n|$))*)", re.MULTILINE
 )
@@ -54,10 +56,12 @@ def class_entry(name, kind):
         own = [field for field in inspect.get_annotations(kind) if not field.startswith("_")]
         if unlisted := [f"`{field}`" for field in own if f"`{field}`" not in parts[1]]:
             parts.append(f"Further fields: {', '.join(unlisted)}.")
+    if issubclass(kind, Pictured):
+        parts.append("It can be [drawn](#plot).")
     methods = []
     for method, member in inspect.getmembers(kind, inspect.isroutine):
         is_ours = (getattr(member, "__module__", None) or "").startswith("aoecheck")
-        is_common = method == "to_dict" or hasattr(getattr(aoecheck, base, None), method)
+        is_common = method in ("to_dict", "plot") or hasattr(getattr(aoecheck, base, None), method)
         if is_ours and not is_common and not method.startswith("_"):
             methods += [call(f"{name}.{method}", member), described(member)]
     return parts + methods
@@ -72,6 +76,8 @@ def reference():
     for name in aoecheck.__all__:
         if not name.islower():
             parts += class_entry(name, getattr(aoecheck, name))
+    parts += ["## Methods of results", "### plot"]
+    parts += [call("result.plot", Pictured.plot), described(Pictured.plot)]
     return "\n\n".join(parts) + "\n"
 
 

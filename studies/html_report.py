@@ -7,7 +7,7 @@ from importlib.metadata import version
 from aoecheck.models.repeater.scenario_file import scenario_text
 from aoecheck.studies.plots.figures import data_uri
 from aoecheck.support.display import bounds_text, html_text, number_text
-from aoecheck.verification.cross_check.findings import MethodResult
+from aoecheck.verification.cross_check.method_results import MethodResult
 from aoecheck.verification.proofs.model_prover import ModelProver
 from aoecheck.verification.proofs.prover import Prover, RepeaterProver
 from aoecheck.verification.results import Verification

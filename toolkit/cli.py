@@ -25,7 +25,12 @@ from aoecheck.commands.interruption import stop_promptly
 _OBJECTS_BETWEEN_COLLECTIONS = 100_000
 
 app = typer.Typer(
-    help="Find the best way to run a satellite quantum repeater, and prove the answer.",
+    help=(
+        "Find the best way to run a satellite quantum repeater, and prove the answer.\n\n"
+        "A scenario describes the repeater, and a policy says what it does in each time slot. "
+        "The AoE (Age of Entanglement) is the age by now of the last pair delivered. The paper "
+        "is E. T. Ceran's, arXiv:2602.23985."
+    ),
     epilog="Exit status: 0 done or verified, 1 refuted, 2 bad input, 3 inconclusive.",
     no_args_is_help=True,
     add_completion=False,

@@ -22,7 +22,7 @@ from aoecheck.support.display import (
 )
 from aoecheck.verification.baseline_values import BaselineValue, baseline_title
 from aoecheck.verification.course import Course
-from aoecheck.verification.cross_check.findings import (
+from aoecheck.verification.cross_check.method_results import (
     Check,
     MethodResult,
     ScaledDown,

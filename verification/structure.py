@@ -32,13 +32,29 @@ _MOST_LISTED_STATES = 200
 
 @dataclass(frozen=True, repr=False, kw_only=True)
 class Structure(Result):
-    """`unichain` is None when undecided. `period` is that of the graph of all actions, which
-    divides every policy's; `optimal_period` is that of the optimal policy found."""
+    """Where the runs of a model can end up.
+
+    A recurrent class of a policy is a set of states that a run goes round and never leaves.
+
+    Attributes:
+        unichain: whether every policy has just one recurrent class. None if undecided.
+        reason: why, in words.
+        witness: a state that no policy can avoid, if one such state is the proof.
+        policy: one with several recurrent classes, if one was found.
+        recurrent_classes: the first few of that policy's, each with its `size` and some `states`.
+        confirmed_by_networkx: whether that library found the same, from the witness or the policy.
+        states: how many the model has.
+        end_components: how many largest sets of states some policy can go round for ever.
+        transient_states: how many states lie in none of them.
+        period: that of the graph of all actions, which divides every policy's.
+        optimal_period: that of the optimal policy found.
+        warnings: what to bear in mind.
+    """
 
     unichain: bool | None
     reason: str
     witness: dict[str, int] | None
-    recurrent_classes: tuple[dict[str, Any], ...]  # of `policy`; only the first few are listed
+    recurrent_classes: tuple[dict[str, Any], ...]
     confirmed_by_networkx: bool
     states: int
     end_components: int

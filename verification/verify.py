@@ -10,7 +10,7 @@ from aoecheck.models.problem import Options, Problem
 from aoecheck.support.progress import progress
 from aoecheck.verification.baseline_values import baseline_values
 from aoecheck.verification.checker.verdicts import Refuted, is_closed
-from aoecheck.verification.cross_check.findings import Check, MethodResult, ScaledDown
+from aoecheck.verification.cross_check.method_results import Check, MethodResult, ScaledDown
 from aoecheck.verification.cross_check.methods import METHODS
 from aoecheck.verification.cross_check.side_by_side import Findings, cross_check
 from aoecheck.verification.cross_check.stand_in import cross_check_scaled_down

@@ -53,7 +53,7 @@ def is_quick_to_prove(scenario: Scenario) -> bool:
 
 
 def with_simulation(result: Verification, prover: RepeaterProver, seed: int) -> Verification:
-    """A run as one more witness. It can warn, but it is no proof, so the verdict stands."""
+    """A run as one more check. It can warn, but it is no proof, so the verdict stands."""
     assert isinstance(result.policy, Playable)
     objective = objective_named(result.objective)
     proved = prover.value_of(result.policy, objective).bounds.value

@@ -25,7 +25,13 @@ _PROGRAMS = ("lp", "mps")
 
 @dataclass(frozen=True, repr=False, kw_only=True)
 class Export(Result):
-    """`warnings` say how the file differs from the input, if it does."""
+    """What `export` wrote.
+
+    Attributes:
+        format: `prism`, `jani`, `drn`, `umb`, `lp` or `mps`.
+        files: their paths. A PRISM model has its `.props` file beside it.
+        warnings: how the file differs from the input, if it does.
+    """
 
     format: str
     files: tuple[str, ...]
@@ -51,7 +57,7 @@ def export(
     """Write the model, or its linear program, for other tools.
 
     Args:
-        source: a `Scenario`, an `ArrayModel`, a model file, or the path of either kind of file.
+        source: a `Scenario`, an `ArrayModel`, or the path of a scenario or a model file.
         output: the path to write. Its suffix gives the format: `.prism` (with its `.props`),
             `.jani`, `.drn` or `.umb`; or `.lp` or `.mps` for the linear program.
         policy: for a scenario, write the Markov chain under this policy, as for `evaluate`.

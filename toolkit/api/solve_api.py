@@ -147,7 +147,7 @@ def verify(
     patient: bool = False,
     max_memory: float | None = None,
 ) -> Verification:
-    """Prove the optimum, and set Storm, the LP and RVI beside it.
+    """Prove the optimum, and cross-check it by Storm, a linear program and value iteration.
 
     Args:
         source: a `Scenario`, an `ArrayModel`, or the path of a scenario or a model file; by

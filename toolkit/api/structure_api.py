@@ -25,7 +25,9 @@ def structure(
     timeout: float | None = None,
     max_memory: float | None = None,
 ) -> Structure:
-    """Whether the MDP is unichain, with its end components and its period.
+    """Whether the model is unichain, with its end components and its period.
+
+    `Structure` explains those terms.
 
     Args:
         source: a scenario, a model file, an `ArrayModel`, or the path of a file.

@@ -29,7 +29,10 @@ def evaluate(
     max_memory: o.MaxMemory = None,
     json: o.Json = False,
 ) -> None:
-    """Prove a policy's value, and show how far it is from optimal, and where it loses."""
+    """Prove a policy's value, and its gap to the optimum.
+
+    Also lists the states in which it loses most.
+    """
     run(
         lambda: aoecheck.evaluate(
             o.source_with(scenario, settings, certificate, policy_out),

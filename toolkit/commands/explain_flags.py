@@ -38,7 +38,11 @@ def explain(
     max_memory: o.MaxMemory = None,
     json: o.Json = False,
 ) -> None:
-    """Show a policy as rules in words, with its cutoffs and quantiles, or through a pass."""
+    """Show a policy as rules in words.
+
+    Also gives how long it keeps a pair, and how the AoE and the delivery time are spread. On a
+    schedule, it follows the policy through a pass.
+    """
     run(
         lambda: aoecheck.explain(
             o.source_with(scenario, settings),

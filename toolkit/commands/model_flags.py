@@ -64,7 +64,10 @@ def query(
     max_memory: o.MaxMemory = None,
     json: o.Json = False,
 ) -> None:
-    """Check any PRISM or Storm property. Long-run averages come with proved bounds."""
+    """Ask about a model, in the language of PRISM or Storm.
+
+    Long-run averages come with proved bounds.
+    """
     run(
         lambda: aoecheck.query(
             o.source_with(source, settings),
@@ -89,9 +92,10 @@ def structure(
     max_memory: o.MaxMemory = None,
     json: o.Json = False,
 ) -> None:
-    """Decide whether the MDP is unichain.
+    """Decide whether the model is unichain.
 
-    Also gives its end components and its period.
+    It is if, under every policy, all runs end up in the same set of states: one recurrent class.
+    Also gives the period, and counts the end components: the sets that a run can stay in.
     """
     run(
         lambda: aoecheck.structure(

@@ -48,7 +48,7 @@ POLICY_HELP = (
 PolicyName = Annotated[str, Option(metavar="NAME|FILE", help=POLICY_HELP)]
 Tau = Annotated[int, _number("AGE", "The oldest pair that wur, wur-idle and nested keep.")]
 SteadyAoe = Annotated[
-    int | None, _number("AOE", "Above this AoE, a function is taken to do what it does there.")
+    int | None, _number("AOE", "A policy function is taken not to change above this AoE.")
 ]
 Seed = Annotated[int, _number("N", "The simulation's seed.")]
 PolicyOut = Annotated[Path | None, _file("Write the policy as CSV.")]
@@ -59,7 +59,7 @@ LpSolver = Annotated[
 ]
 
 Objective = Annotated[
-    str, Option(metavar="NAME", help="What to optimise: aoe, rate, key-rate or delivery-time.")
+    str, Option(metavar="NAME", help="The objective: aoe, rate, key-rate or delivery-time.")
 ]
 MaxAttempts = Annotated[float | None, _number("X", "Budget: link attempts per slot.")]
 MinRate = Annotated[float | None, _number("X", "Budget: deliveries per slot.")]

@@ -37,7 +37,7 @@ def simulate(
     max_memory: o.MaxMemory = None,
     json: o.Json = False,
 ) -> None:
-    """Play a policy by Monte Carlo, on up to 32 links, and estimate its value."""
+    """Estimate a policy's value by playing it, on up to 32 links."""
     run(
         lambda: aoecheck.simulate(
             o.source_with(scenario, settings),

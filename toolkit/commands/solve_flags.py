@@ -34,12 +34,14 @@ def verify(
     lp_solver: o.LpSolver = None,
     timeout: o.Timeout = None,
     patient: Annotated[
-        bool, Option("--patient", help="Wait out the timeout on stiff problems too.")
+        bool, Option("--patient", help="Wait out the timeout even for a method that crawls.")
     ] = False,
     max_memory: o.MaxMemory = None,
     json: o.Json = False,
 ) -> None:
-    """Prove the optimum, with Storm, the LP and RVI beside it.
+    """Prove the optimum, and cross-check it by three other methods.
+
+    They are the model checker Storm, a linear program (lp) and relative value iteration (rvi).
 
     With no INPUT: the paper's first scenario, at p_link 0.3, cutoff 5 and cap 30.
     """

@@ -110,7 +110,10 @@ def frontier(
     max_memory: o.MaxMemory = None,
     json: o.Json = False,
 ) -> None:
-    """Trace the optimum against one budget."""
+    """Trace the optimum against one budget.
+
+    A budget is a limit on a long-run average, such as the link attempts per slot.
+    """
     run(
         lambda: aoecheck.frontier(
             o.source_with(scenario, settings, output),

@@ -3,7 +3,7 @@
 import numpy as np
 
 from aoecheck.models.problem import Answer, Problem
-from aoecheck.verification.cross_check.findings import Check
+from aoecheck.verification.cross_check.method_results import Check
 
 _FEASIBLE = "dual feasibility"
 _GAP = "duality gap"

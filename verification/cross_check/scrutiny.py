@@ -12,7 +12,7 @@ from aoecheck.solvers.policy_iteration import least_average
 from aoecheck.support.display import bounds_text
 from aoecheck.support.errors import SolverError
 from aoecheck.support.rationals import Array
-from aoecheck.verification.cross_check.findings import MethodResult
+from aoecheck.verification.cross_check.method_results import MethodResult
 from aoecheck.verification.cross_check.total_scrutiny import costliest_row_in_total, policy_total
 from aoecheck.verification.proofs.general_proof import prove_mdp
 from aoecheck.verification.proofs.proof import Bounds, Proof, common_value

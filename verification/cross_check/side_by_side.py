@@ -10,7 +10,7 @@ from aoecheck.support.progress import progress
 from aoecheck.verification.checker.verdicts import Refuted
 from aoecheck.verification.cross_check.builds import align, require_same_build
 from aoecheck.verification.cross_check.duality import duality_checks
-from aoecheck.verification.cross_check.findings import Check, MethodResult
+from aoecheck.verification.cross_check.method_results import Check, MethodResult
 from aoecheck.verification.cross_check.methods import METHODS
 from aoecheck.verification.cross_check.scrutiny import scrutinise
 from aoecheck.verification.proofs.proof import Proof

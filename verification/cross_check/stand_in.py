@@ -9,7 +9,7 @@ from aoecheck.models.objectives import Objective
 from aoecheck.models.problem import Options
 from aoecheck.support.progress import progress
 from aoecheck.verification.checker.verdicts import Refuted
-from aoecheck.verification.cross_check.findings import Check, ScaledDown
+from aoecheck.verification.cross_check.method_results import Check, ScaledDown
 from aoecheck.verification.cross_check.methods import METHODS
 from aoecheck.verification.cross_check.side_by_side import cross_check
 from aoecheck.verification.proofs.proof import Proof
