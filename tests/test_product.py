@@ -95,5 +95,6 @@ def test_every_command_is_a_public_function():
     from aoecheck.cli import app
 
     commands = {command.callback.__name__ for command in app.registered_commands}
-    assert commands | {"load"} == {name for name in aoecheck.__all__ if name.islower()}
+    functions = {name for name in aoecheck.__all__ if name.islower()}
+    assert commands | {"load", "make_env"} == functions
     assert all(getattr(aoecheck, name).__doc__ for name in aoecheck.__all__)
