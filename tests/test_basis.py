@@ -159,7 +159,7 @@ def test_the_rate_is_solved_without_the_aoe():
     assert rate.states == aoecheck.solve(SMALL.replace(max_age=1)).states
     assert rate.value_per_second == pytest.approx(100 * rate.value)
     assert rate.metrics.deliveries_per_second == pytest.approx(100 * rate.value)
-    assert rate.value_seconds is None and rate.cap is None
+    assert rate.value_seconds is None and rate.cap.shift is None
 
 
 def test_werner_metrics_in_closed_form():

@@ -60,7 +60,11 @@ def has_tau(name: str) -> bool:
 
 def baseline_title(name: str, tau: int | None) -> str:
     """What to call a baseline wherever it is shown, such as `wur (τ = 4)`."""
-    return f"{name} (τ = {tau})" if has_tau(name) and tau is not None else name
+    return titled(name, tau if has_tau(name) else None)
+
+
+def titled(name: str, tau: int | None) -> str:
+    return name if tau is None else f"{name} (τ = {tau})"
 
 
 def title_over(name: str, taus: Collection[int]) -> str:

@@ -6,7 +6,7 @@ from typing import overload
 
 from aoecheck.models.budgets import Budget
 from aoecheck.models.mdp.general import GeneralModel, Origin
-from aoecheck.models.objectives import AOE, Objective
+from aoecheck.models.objectives import AOE, RATE, Objective
 from aoecheck.models.repeater.scenario import Scenario
 from aoecheck.verification.budget_outcome import with_budget_outcome
 from aoecheck.verification.cap_effect import budget_cap_warnings, cap_effect, cap_warnings
@@ -146,6 +146,11 @@ def _about_repeater(
             warnings += budget_cap_warnings(cap, prover.rests_at_cap(proof))
         else:
             warnings += cap_warnings(cap, proof.value)
+    elif scenario.max_age and proof.objective == RATE:
+        # The cap cannot change a rate, but released results report the time at it.
+        if metrics and metrics.time_at_cap is None:
+            metrics = replace(metrics, time_at_cap=prover.time_at_cap(proof.policy))
+        cap = cap_effect(scenario.max_age, proof, None, metrics.time_at_cap if metrics else None)
     timed = proof.objective.in_seconds(proof.bounds.value, scenario)
     return replace(
         solution,

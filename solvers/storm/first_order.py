@@ -2,6 +2,9 @@
 
 The checker proves its inequalities on our reading in whatever order it is given. So a wrong order
 here could only refute a true certificate, and never pass a false one.
+
+A few such certificates are about Storm's floats, and are too tight to hold for the exact numbers.
+Those floats are used only if they agree with our reading, and the model then says that it has them.
 """
 
 from collections.abc import Mapping, Sequence
@@ -18,21 +21,27 @@ from aoecheck.models.languages.file_objective import (
 from aoecheck.models.languages.model_file import ModelFile
 from aoecheck.models.languages.operators import Type
 from aoecheck.models.languages.state_space import ExploredSpace
-from aoecheck.models.mdp.general import GeneralModel
+from aoecheck.models.mdp.general import GeneralModel, Origin, stochastic
 from aoecheck.models.mdp.sparse import Mdp
 from aoecheck.solvers.storm.adapter import BUILD_JOB, open_model
 from aoecheck.solvers.storm.comparison import Difference, align
 from aoecheck.support.child import run_job
-from aoecheck.support.rationals import Array, Matrix, spans
+from aoecheck.support.rationals import Array, Matrix, Rationals, spans
 
 Valuation = Mapping[str, object]
 
 
 def model_in_first_order(
-    source: ModelFile, query: str, starts: Sequence[Valuation], seconds: float, ask_storm: bool
+    source: ModelFile,
+    query: str,
+    starts: Sequence[Valuation],
+    seconds: float,
+    ask_storm: bool,
+    in_floats: bool,
 ) -> GeneralModel:
     """Storm searches breadth first from `starts`, which we can redo. With `ask_storm`, its own
-    build gives the order, for the rare file whose choices it sorts in another way."""
+    build gives the order, for the rare file whose choices it sorts in another way; and if the
+    certificate is `in_floats`, the numbers too."""
     file = without_their_constants(source, query_statements(query))
     space = open_model(file, seconds, compare=False).space
     model = model_with(space, source, query)
@@ -42,6 +51,7 @@ def model_in_first_order(
     mdp = replace(mdp, initial=_listed_starts(mdp, starts))
     states = _breadth_first(mdp)
     rows = spans(mdp.first_row[states], np.diff(mdp.first_row)[states])
+    theirs = None
     if ask_storm and (builds := run_job(BUILD_JOB, file, False, timeout=seconds).results):
         try:
             alignment = align(model.mdp, builds[0].mdp, space.deadlocks)
@@ -50,8 +60,31 @@ def model_in_first_order(
         else:
             states = alignment.states
             rows = alignment.rows
+            theirs = builds[0].mdp
     reward = None if model.reward is None else model.reward[rows]
-    return replace(model, mdp=_reordered(mdp, states, rows), reward=reward)
+    model = replace(model, mdp=_reordered(mdp, states, rows), reward=reward)
+    if theirs is None or not in_floats:
+        return model
+    is_deadlock = np.isin(mdp.row_state[rows], space.deadlocks)
+    return _with_numbers_of(theirs, model, np.flatnonzero(is_deadlock))
+
+
+def _with_numbers_of(theirs: Mdp, model: GeneralModel, deadlock_rows: Array) -> GeneralModel:
+    """The two are aligned. Storm drops the rewards of deadlocks, so those stay ours."""
+    rewards: dict[str, Rationals] = {}
+    objective = model.reward
+    for name, ours in model.mdp.rewards.items():
+        rounded = theirs.rewards.get(name, ours)
+        rewards[name] = rounded.replaced(deadlock_rows, ours[deadlock_rows].exact)
+        if model.reward is not None and np.array_equal(ours.exact, model.reward.exact):
+            objective = rewards[name]
+    return replace(
+        model,
+        mdp=replace(model.mdp, transitions=stochastic(theirs)[0], rewards=rewards),
+        reward=objective,
+        identity={**model.identity, "numbers": "float", "reading": "storm"},
+        origin=Origin.STORM,
+    )
 
 
 def _as_storm_names_them(space: ExploredSpace, starts: Sequence[Valuation]) -> Mapping[str, Array]:

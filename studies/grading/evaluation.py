@@ -12,6 +12,7 @@ from aoecheck.studies.grading.losses import markov_losses
 from aoecheck.support.decimals import round_down, round_up
 from aoecheck.support.display import Section, bounds_text, number_text
 from aoecheck.support.errors import AoecheckError, SolverError
+from aoecheck.verification.baseline_values import titled
 from aoecheck.verification.proofs.proof import Bounds, Proof
 from aoecheck.verification.proofs.prover import RepeaterProver
 from aoecheck.verification.results import Solution
@@ -25,7 +26,7 @@ class Evaluation(Solution):
     """One policy's value with proved bounds, and how far it is from the optimum.
 
     Attributes:
-        policy_name: what the policy is called.
+        policy_name: what the policy is called, without its τ.
         optimal: the optimum, with its proved bounds.
         gap: how much worse than the optimum the policy is, in `unit`.
         relative_gap: that, as a share of the optimum.
@@ -51,6 +52,10 @@ class Evaluation(Solution):
     other: "Evaluation | None" = None
     difference: Bounds | None = None
 
+    @property
+    def _shown_name(self) -> str:
+        return titled(self.policy_name, self.tau)
+
     def _headline(self) -> Section:
         optimum = number_text(self.optimal.value)
         if self.relative_gap is not None:
@@ -63,7 +68,7 @@ class Evaluation(Solution):
             if self.steady_aoe == 1:
                 steady = "AoE 1: its actions do not depend on the AoE"
             rows.append(["steady from", steady])
-        return Section(self._title(self.policy_name), rows)
+        return Section(self._title(self._shown_name), rows)
 
     def _title(self, name: str) -> str:
         label = self._objective.label
@@ -74,9 +79,9 @@ class Evaluation(Solution):
 
     def _loss_sections(self, other_name: str | None) -> list[Section]:
         if self.losses:
-            return [losses_section(self.policy_name, self.losses, other_name)]
+            return [losses_section(self._shown_name, self.losses, other_name)]
         if self.losses_note:
-            return [Section(f"Where {self.policy_name} loses most", [[self.losses_note]])]
+            return [Section(f"Where {self._shown_name} loses most", [[self.losses_note]])]
         return []
 
     def _sections(self) -> list[Section]:
@@ -86,8 +91,8 @@ class Evaluation(Solution):
         return [
             self._side_by_side(self.other),
             self._ranking(self.other),
-            *self._loss_sections(self.other.policy_name),
-            *self.other._loss_sections(self.policy_name),
+            *self._loss_sections(self.other._shown_name),
+            *self.other._loss_sections(self._shown_name),
             verdict,
         ]
 
@@ -95,7 +100,7 @@ class Evaluation(Solution):
         ours = self._column()
         theirs = other._column()
         rows = [[key, ours.get(key, "-"), theirs.get(key, "-")] for key in ours | theirs]
-        return Section(self._title("two policies"), rows, ("", self.policy_name, other.policy_name))
+        return Section(self._title("two policies"), rows, ("", self._shown_name, other._shown_name))
 
     def _column(self) -> dict[str, str]:
         cells = {"value": self._value_text(), "proved bounds": bounds_text(self.lower, self.upper)}
@@ -116,10 +121,10 @@ class Evaluation(Solution):
         if self.upper < other.lower or other.upper < self.lower:
             is_lower = self.upper < other.lower
             better = self if is_lower != self._objective.maximise else other
-            rows.append(["proved better", better.policy_name])
+            rows.append(["proved better", better._shown_name])
         else:
             rows.append(["proved better", "neither: their bounds overlap"])
-        rows += [[each.policy_name, each.reason] for each in (self, other) if each.reason]
+        rows += [[each._shown_name, each.reason] for each in (self, other) if each.reason]
         return Section("Compared", rows)
 
 
@@ -168,7 +173,7 @@ def _losses(prover: RepeaterProver, proof: Proof, optimum: Proof, gap: float) ->
 
 def side_by_side(first: Evaluation, second: Evaluation) -> Evaluation:
     """The first, with the second as its `other`. The verdict is about both."""
-    if first.policy_name == second.policy_name:
+    if first._shown_name == second._shown_name:
         first = replace(first, policy_name=f"{first.policy_name} (first)")
         second = replace(second, policy_name=f"{second.policy_name} (second)")
     return replace(
@@ -208,7 +213,7 @@ def _labelled(
     """What both have is said once, and the rest with its policy's name."""
     shared = [message for message in messages(first) if message in messages(second)]
     own = [
-        f"For {each.policy_name}: {message}"
+        f"For {each._shown_name}: {message}"
         for each in (first, second)
         for message in messages(each)
         if message not in shared

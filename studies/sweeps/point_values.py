@@ -119,7 +119,7 @@ def _status(solution: Solution, baselines: Mapping[str, BaselineValue]) -> Statu
 def _what_the_cap_lowers(
     prover: RepeaterProver, solution: Solution, baselines: Mapping[str, BaselineValue]
 ) -> str:
-    if solution.cap is None:
+    if solution.cap is None or solution.objective != "aoe":
         return ""
     if _is_lowered(solution.cap, solution.lower):
         return "optimum"

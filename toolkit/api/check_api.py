@@ -178,5 +178,10 @@ class _ModelFinder:
             return load_model(source, stored.query, _BUILDING_SECONDS, compare=False)
         self.has_guessed_order = True
         return model_in_first_order(
-            source, stored.query, stored.searched_from, _BUILDING_SECONDS, self.asks_storm
+            source,
+            stored.query,
+            stored.searched_from,
+            _BUILDING_SECONDS,
+            self.asks_storm,
+            stored.is_in_floats,
         )

@@ -68,7 +68,7 @@ def explain(
         result = _explained(prover, prover.value_of(chosen.policy, goal))
         result = replace(
             result,
-            policy_name=chosen.name,
+            policy_name=chosen.title,
             tau=chosen.tau,
             search=chosen.search,
             warnings=(*chosen.remarks, *result.warnings),

@@ -90,7 +90,7 @@ def export(
                 what = replace(what, policy=chosen.policy)
                 warnings += chosen.remarks
                 if chosen.search:
-                    warnings.append(f"The policy is {chosen.name}.")
+                    warnings.append(f"The policy is {chosen.title}.")
             warnings += _write_scenario(path, kind, what, seconds)
         elif policy or kind == "prism" or objective_named(objective) != AOE:
             raise InputError(

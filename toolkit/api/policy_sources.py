@@ -20,7 +20,7 @@ from aoecheck.studies.simulation.callers import PolicyFunction
 from aoecheck.support.decimals import whole_number
 from aoecheck.support.errors import InputError, excerpt, suggestion
 from aoecheck.support.files import PathLike
-from aoecheck.verification.baseline_values import WUR_BEST, baseline_title, best_wur
+from aoecheck.verification.baseline_values import WUR_BEST, best_wur, titled
 from aoecheck.verification.proofs.proof import Proof
 from aoecheck.verification.proofs.prover import RepeaterProver
 
@@ -37,6 +37,10 @@ class ChosenPolicy:
     steady_aoe: int | None = None  # from which a function was taken not to change
     warnings: tuple[str, ...] = ()
     optimum: Proof | None = None  # if it had to be found
+
+    @property
+    def title(self) -> str:
+        return titled(self.name, self.tau)
 
     @property
     def remarks(self) -> tuple[str, ...]:
@@ -105,7 +109,7 @@ def _as_name(policy: PathLike) -> str:
 def described_baseline(baseline: Baseline, policy: object = None) -> ChosenPolicy:
     if baseline.name == "greedy":
         return ChosenPolicy(policy or baseline, baseline.name)
-    return ChosenPolicy(policy or baseline, f"{baseline.name} (τ = {baseline.tau})", baseline.tau)
+    return ChosenPolicy(policy or baseline, baseline.name, baseline.tau)
 
 
 def choose_policy(
@@ -140,7 +144,7 @@ def choose_policy(
     if _as_name(policy) == WUR_BEST:
         best = best_wur(prover, objective, tau)
         table = PolicyTable.from_baseline(prover.kernel, Baseline("wur", best.tau))
-        return ChosenPolicy(table, baseline_title(WUR_BEST, best.tau), best.tau, best.search)
+        return ChosenPolicy(table, WUR_BEST, best.tau, best.search)
     table, warnings = _read(policy, prover)
     return ChosenPolicy(table, Path(policy).name, warnings=tuple(warnings))
 

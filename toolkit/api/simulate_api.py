@@ -95,7 +95,7 @@ def simulate(
         chosen = _playable(rule, policy, prover, aim, tau)
         if passes and isinstance(chosen.policy, PolicyTable):
             _require_known_patterns(chosen.policy, passes)
-        result = play(subject, chosen.policy, chosen.name, aim, seed, length, passes)
+        result = play(subject, chosen.policy, chosen.title, aim, seed, length, passes)
         if prove or (prove is None and (rule is None or is_quick_to_prove(subject))):
             result = _with_model_value(result, chosen, prover, aim)
     warnings = (*result.warnings, *doubts, *chosen.warnings, *subject.warnings)

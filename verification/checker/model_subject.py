@@ -38,6 +38,7 @@ class StoredModel:
     query: str
     # Version 1 lists the states in the order of a search from these. Later ones sort them.
     searched_from: tuple[Mapping[str, object], ...] | None
+    is_in_floats: bool  # whether it was built in floating point
 
 
 @dataclass(frozen=True)
@@ -141,6 +142,11 @@ class ModelSubject(Subject):
         require_inequalities(mdp, cost.exact, gain, bias)
         return [Floor(gain[state], mdp.state_name(state)) for state in mdp.initial]
 
+    def caveats(self, slack: Mapping[str, Rational]) -> list[str]:
+        if self._model.identity.get("numbers") != "float":
+            return []
+        return ["The claim holds for the model as Storm rounds it to floating point."]
+
     def _by_state(self, field: Field, sign: int) -> Array:
         states = self._model.mdp.states
         if shape_of(field) != (states,):
@@ -180,4 +186,5 @@ def _stored_model(
         constants=field["constants"].text() if field["constants"].is_given else "",
         query=field["query"].text(),
         searched_from=searched_from,
+        is_in_floats=field["numbers"].value == "float",
     )

@@ -122,6 +122,10 @@ class RepeaterProver(Prover):
     def without_cap(self, policy: Any = None) -> Proof | None:
         """The average AoE with the cap removed, of the optimum or of a policy, if that is cheap."""
 
+    def time_at_cap(self, policy: Any) -> float | None:
+        """For a policy that was proved without the AoE. None unless it is quick to find."""
+        return None
+
     @abstractmethod
     def rests_at_cap(self, proof: Proof) -> bool:
         """Whether the policy idles at the cap when it could request."""

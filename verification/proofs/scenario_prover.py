@@ -36,6 +36,8 @@ from aoecheck.verification.proofs.scenario_encoder import ScenarioEncoder
 # The flat MDP is a second try after the renewal solver only while it is this small.
 _RETRY_TRANSITIONS = 5_000_000
 _FLOAT_LIMIT = 1e-14
+_QUICK_LAYERS = 1000
+_QUICK_STATES = 100_000
 _FAR_AOE = 200_000  # Beyond it, a sweep over every AoE takes too long.
 _RESTING = 1e-9
 _WRITTEN_PER_SECOND = 500_000  # transitions, with their end components and structure
@@ -201,6 +203,14 @@ class ScenarioProver(RepeaterProver):
     def metrics(self, proof: Proof) -> Metrics | None:
         with suppress(AoecheckError):
             return measure(proof.usage())
+        return None
+
+    def time_at_cap(self, policy: PolicyTable) -> float | None:
+        cap = self.scenario.max_age
+        if cap is None or cap > _QUICK_LAYERS or cap * self.kernel.positions > _QUICK_STATES:
+            return None
+        with suppress(AoecheckError):
+            return measure(self.value_of(policy, AOE).usage()).time_at_cap
         return None
 
     def rests_at_cap(self, proof: Proof) -> bool:

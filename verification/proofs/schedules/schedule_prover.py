@@ -78,7 +78,8 @@ class ScheduleProver(RepeaterProver):
         return replace(self._proofs.optimum(objective.cost), objective=objective)
 
     def _under_budgets(self, objective: Objective, budgets: Sequence[Budget]) -> Proof:
-        from aoecheck.verification.proofs.budgets.budget_proof import prove_with_budgets
+        from aoecheck.verification.proofs.budgets.budget_proof import conflict, prove_with_budgets
+        from aoecheck.verification.proofs.budgets.renewal_pricing import is_out_of_reach
         from aoecheck.verification.proofs.schedules.schedule_pricing import SchedulePricing
 
         require_for_scenario(budgets, self.scenario)
@@ -95,6 +96,9 @@ class ScheduleProver(RepeaterProver):
                 return decided
         pricing = SchedulePricing(self._proofs, objectives)
         lp_solver = self.preferences.lp_solver
+        is_unmet = any(is_out_of_reach(budget, self.kernel) for budget in budgets)
+        if is_unmet and not self._proofs.is_hopeless:
+            return conflict(pricing, objective, budgets, lp_solver)
         proof = prove_with_budgets(pricing, objective, budgets, self.tolerance, lp_solver)
         return replace(proof, top=max(_tops(proof), default=1))
 

@@ -1,0 +1,48 @@
+"""Features in combination with each other, and with what earlier releases wrote or returned."""
+
+import json
+import shutil
+
+import pytest
+
+import aoecheck
+from helpers import DATA, write
+
+MODELS = DATA / "models"
+CAPPED = aoecheck.Scenario(p_link=0.4, p_swap=0.8, cutoff=2, max_age=8, visibility=0.7)
+
+
+def test_an_old_certificate_about_storms_floats_still_checks():
+    found = aoecheck.check(MODELS / "floats-version1.json")
+    assert found.verdict == "verified" and "as Storm rounds it" in found.warnings[0]
+
+
+def test_a_false_certificate_about_storms_floats_is_refuted():
+    shutil.copy(MODELS / "floats.prism", ".")
+    record = json.loads((MODELS / "floats-version1.json").read_text())
+    for bounds in (record, *record["initial_states"]):
+        bounds["lower"] += 1e-12
+        bounds["upper"] += 1e-12
+    assert aoecheck.check(write("c.json", json.dumps(record))).verdict == "refuted"
+
+
+def test_a_baselines_name_is_plain_and_its_tau_is_shown():
+    result = aoecheck.evaluate(CAPPED, "wur", tau=1)
+    assert (result.policy_name, result.tau) == ("wur", 1) and "wur (τ = 1)" in repr(result)
+
+
+def test_a_rate_reports_its_time_at_the_cap():
+    rate = aoecheck.solve(CAPPED, objective="rate")
+    share = aoecheck.evaluate(CAPPED, rate.policy).cap.time_at_cap
+    assert rate.cap.time_at_cap == rate.metrics.time_at_cap == pytest.approx(share)
+    assert rate.cap.max_age == 8 and not rate.warnings
+    assert aoecheck.solve(CAPPED.replace(max_age=10**6), objective="rate").cap.time_at_cap is None
+
+
+@pytest.mark.parametrize(("objective", "cap"), [("aoe", 7), ("aoe", None), ("rate", None)])
+def test_a_fidelity_out_of_reach_is_unmet_on_a_schedule_too(objective, cap):
+    rows = [[3, 1, 0.9], [15, 0, 0]]
+    scenario = aoecheck.Scenario(p_swap=1, cutoff=1, max_age=cap, schedule=rows, coherence_time=8)
+    result = aoecheck.solve(scenario, objective=objective, min_fidelity=0.8)
+    assert result.feasible is False
+    assert result.budgets["min_fidelity"].nearest == pytest.approx(0.7788008)
