@@ -46,3 +46,15 @@ def test_a_fidelity_out_of_reach_is_unmet_on_a_schedule_too(objective, cap):
     result = aoecheck.solve(scenario, objective=objective, min_fidelity=0.8)
     assert result.feasible is False
     assert result.budgets["min_fidelity"].nearest == pytest.approx(0.7788008)
+
+
+def test_a_policy_from_under_a_cap_below_every_delivery_serves_a_higher_one():
+    policy = aoecheck.solve(CAPPED.replace(max_age=1), objective="rate").policy
+    elsewhere = aoecheck.evaluate(CAPPED, policy, objective="rate")
+    assert elsewhere.value == pytest.approx(elsewhere.optimal.value)
+
+
+def test_a_key_rate_of_zero_says_why():
+    noisy = CAPPED.replace(noise="werner", link_fidelity=0.91, coherence_time=1000)
+    assert "too noisy" in aoecheck.solve(noisy, objective="key-rate").warnings[-1]
+    assert not aoecheck.solve(noisy.replace(link_fidelity=0.92), objective="key-rate").warnings

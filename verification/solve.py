@@ -1,12 +1,13 @@
 """From a subject to its proof, and from the proof to the result that users see."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import overload
 
 from aoecheck.models.budgets import Budget
 from aoecheck.models.mdp.general import GeneralModel, Origin
-from aoecheck.models.objectives import AOE, RATE, Objective
+from aoecheck.models.objectives import AOE, KEY_RATE, RATE, Objective
 from aoecheck.models.repeater.scenario import Scenario
 from aoecheck.verification.budget_outcome import with_budget_outcome
 from aoecheck.verification.cap_effect import budget_cap_warnings, cap_effect, cap_warnings
@@ -18,6 +19,10 @@ from aoecheck.verification.proofs.scenario_prover import ScenarioProver
 from aoecheck.verification.results import InitialState, Solution
 
 _PROOF_ALONE = "by the proof alone; not cross-checked"
+_NO_KEY = (
+    "The pairs that are delivered are too noisy for any key: BB84 needs a fidelity above 0.835. "
+    "`link_fidelity` and `coherence_time` set it."
+)
 _SCOPES = {
     Origin.READING: "is about the model as the file defines it",
     Origin.ROUNDED_READING: "is about the file's model with its irrational values rounded",
@@ -119,10 +124,13 @@ def _openness(proof: Proof, tolerance: float) -> tuple[str, ...]:
     """Why the bounds do not count as closed, if they do not."""
     for start in proof.by_start:
         if not is_closed(start.lower, start.upper, tolerance):
+            width = start.upper - start.lower
             problem = (
-                f"The bounds hold, but are {start.upper - start.lower:.3g} apart: more than the "
-                f"relative tolerance of {tolerance:g}."
+                f"The bounds hold, but are {width:.3g} apart: more than the relative tolerance "
+                f"of {tolerance:g}."
             )
+            if width == math.inf:
+                problem = "The bounds hold, but the value could not be bounded on both sides."
             return (problem, *proof.remarks)
     return ()
 
@@ -151,6 +159,8 @@ def _about_repeater(
         if metrics and metrics.time_at_cap is None:
             metrics = replace(metrics, time_at_cap=prover.time_at_cap(proof.policy))
         cap = cap_effect(scenario.max_age, proof, None, metrics.time_at_cap if metrics else None)
+    if proof.objective == KEY_RATE and metrics and metrics.deliveries and not metrics.key_rate:
+        warnings.append(_NO_KEY)
     timed = proof.objective.in_seconds(proof.bounds.value, scenario)
     return replace(
         solution,

@@ -96,9 +96,13 @@ def _from_table(path: str, table: Table, kernel: Kernel) -> tuple[PolicyTable, l
     cap = kernel.scenario.max_age
     highest = max(row.low if row.high == ONWARD else row.high for row in rows)
     last = max(min(highest, cap or highest), kernel.lowest_aoe(cap or kernel.scenario.links))
+    # A table made under a very low cap can end below this scenario's lowest AoE.
+    reaching = [
+        row._replace(high=max(last, highest)) if row.high == highest else row for row in rows
+    ]
     stretches = [
         stretch
-        for _, of_position in groupby(rows, attrgetter("position"))
+        for _, of_position in groupby(reaching, attrgetter("position"))
         for stretch in ranges_of(path, list(of_position))
     ]
     policy = _policy(path, kernel, stretches, last)
