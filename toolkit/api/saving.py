@@ -3,7 +3,6 @@
 from dataclasses import replace
 from typing import TypeVar
 
-from aoecheck.models.repeater.policy_file import write_policy
 from aoecheck.support.files import PathLike, write_text
 from aoecheck.support.progress import progress
 from aoecheck.verification.results import Solution
@@ -15,6 +14,8 @@ def saved(result: _Result, policy_out: PathLike | None, certificate: PathLike | 
     """The result, with a warning for each file that it has nothing for."""
     warnings = list(result.warnings)
     if policy_out and result.policy:
+        from aoecheck.models.repeater.policy_file import write_policy
+
         progress("Writing the policy")
         write_policy(policy_out, result.policy)
     elif policy_out:

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from aoecheck.models.budgets import Budget, require_for_model
 from aoecheck.models.mdp.components import Components
@@ -11,12 +11,13 @@ from aoecheck.models.mdp.general import GeneralModel
 from aoecheck.models.mdp.mdp_policy import MdpPolicy
 from aoecheck.models.objectives import AOE, ModelReward, Objective
 from aoecheck.models.problem import Problem
-from aoecheck.verification.checker.model_subject import ModelAtHand, ModelFinder
-from aoecheck.verification.checker.work import model_seconds
 from aoecheck.verification.proofs.certificate import ModelEncoder, certificate_text, witnesses_in
 from aoecheck.verification.proofs.general_proof import prove_mdp
 from aoecheck.verification.proofs.proof import Proof
 from aoecheck.verification.proofs.prover import Preferences, Prover
+
+if TYPE_CHECKING:
+    from aoecheck.verification.checker.model_subject import ModelFinder
 
 
 class ModelProver(Prover):
@@ -75,10 +76,14 @@ class ModelProver(Prover):
         return partial(certificate_text, claim, subject, proof, self.tolerance, ModelEncoder())
 
     def checking_seconds(self, proof: Proof) -> float:
+        from aoecheck.verification.checker.work import model_seconds
+
         witnesses = sum(1 for _ in witnesses_in(proof))
         return model_seconds(len(self.model.mdp.transitions.indices), witnesses)
 
-    def _model_finder(self) -> ModelFinder:
+    def _model_finder(self) -> "ModelFinder":
+        from aoecheck.verification.checker.model_subject import ModelAtHand
+
         return lambda stored: ModelAtHand.built(self.model)
 
     def problem(self, proof: Proof) -> Problem:

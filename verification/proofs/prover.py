@@ -15,7 +15,6 @@ from aoecheck.models.problem import Problem
 from aoecheck.models.repeater.flat import Flat
 from aoecheck.models.repeater.kernel import Kernel, build_kernel
 from aoecheck.models.repeater.scenario import Scenario
-from aoecheck.verification.checker.checking import check_certificate
 from aoecheck.verification.checker.verdicts import Refuted
 from aoecheck.verification.course import Course
 from aoecheck.verification.metrics import Metrics
@@ -64,6 +63,8 @@ class Prover(ABC):
 
     def recheck(self, certificate: str) -> None:
         """Put a certificate through the checker. Raises `Refuted` if it fails."""
+        from aoecheck.verification.checker.checking import check_certificate
+
         finding = check_certificate(certificate, self._model_finder(), patient=True)
         if finding.verdict == "refuted":
             raise Refuted(finding.problem)

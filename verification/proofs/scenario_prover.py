@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property, partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -25,13 +26,14 @@ from aoecheck.support.rationals import Array
 from aoecheck.verification.checker.verdicts import Refuted
 from aoecheck.verification.metrics import Metrics, measure
 from aoecheck.verification.proofs import flat_proof
-from aoecheck.verification.proofs.certificate import certificate_text
-from aoecheck.verification.proofs.delivery_time import DeliveryTimes
 from aoecheck.verification.proofs.general_proof import POLICY_ITERATION
 from aoecheck.verification.proofs.proof import Proof
 from aoecheck.verification.proofs.prover import RepeaterProver
 from aoecheck.verification.proofs.renewal_proof import RenewalProver
-from aoecheck.verification.proofs.scenario_encoder import ScenarioEncoder
+
+# What a plain `solve` does not need is imported where it is used, so that it starts quickly.
+if TYPE_CHECKING:
+    from aoecheck.verification.proofs.delivery_time import DeliveryTimes
 
 # The flat MDP is a second try after the renewal solver only while it is this small.
 _RETRY_TRANSITIONS = 5_000_000
@@ -52,7 +54,9 @@ class ScenarioProver(RepeaterProver):
         return least_top(self.scenario.replace(max_age=None))
 
     @cached_property
-    def _delivery_times(self) -> DeliveryTimes:
+    def _delivery_times(self) -> "DeliveryTimes":
+        from aoecheck.verification.proofs.delivery_time import DeliveryTimes
+
         return DeliveryTimes(self)
 
     def flat(self, top: int) -> Flat:
@@ -232,11 +236,19 @@ class ScenarioProver(RepeaterProver):
         return take_census(self.kernel, proof.top).states
 
     def certificate(self, proof: Proof, claim: str) -> Callable[[], str]:
+        return partial(self._certificate_text, proof, claim)
+
+    def _certificate_text(self, proof: Proof, claim: str) -> str:
+        from aoecheck.verification.proofs.certificate import certificate_text
+        from aoecheck.verification.proofs.scenario_encoder import ScenarioEncoder
+
         subject = {"scenario": self.scenario, "objective": proof.objective.name}
         encoder = ScenarioEncoder(self.kernel, proof)
-        return partial(certificate_text, claim, subject, proof, self.tolerance, encoder)
+        return certificate_text(claim, subject, proof, self.tolerance, encoder)
 
     def checking_seconds(self, proof: Proof) -> float:
+        from aoecheck.verification.proofs.scenario_encoder import ScenarioEncoder
+
         return ScenarioEncoder(self.kernel, proof).checking_seconds()
 
     def obstacle(self, proof: Proof, seconds: float) -> str | None:

@@ -38,7 +38,7 @@ _WRITTEN_PER_SECOND = 100_000  # transitions, with their end components and stru
 _MOST_WRITTEN_SLOTS = 50_000  # The search for its states takes a step for each.
 # The clock makes the MDP periodic, so an iteration needs about this many sweeps per squared slot.
 _SWEEPS_PER_SQUARE = 4
-_STIFF_WORK = 2e10
+_STIFF_WORK = 4e9  # sweeps times transitions
 _MOST_DOUBLINGS = 5
 
 
