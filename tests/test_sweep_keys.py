@@ -222,6 +222,13 @@ def test_schedules_are_swept_and_a_changed_one_is_not_resumed():
         sweep(base, grid, "s.csv")
 
 
+def test_a_varied_visibility_says_that_it_replaces_the_schedule():
+    scheduled = SMALL.replace(schedule=write("a.csv", "slots,p_12,p_23\n6,1,0.5\n30,0,0\n"))
+    for scenario, count in ((SMALL, 0), (scheduled, 1)):
+        warnings = sweep(scenario, {"visibility": [0.5]}).warnings
+        assert sum("the schedule's place" in warning for warning in warnings) == count
+
+
 def test_a_varied_slot_length_only_relabels_and_says_so_once():
     for scenario in (SMALL, WERNER):
         warnings = sweep(scenario, {"slot_seconds": [1, 0.01]}, objective="rate").warnings

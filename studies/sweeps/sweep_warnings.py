@@ -32,6 +32,8 @@ def sweep_warnings(base: Question, grid: Grid, rows: Sequence[Row]) -> Iterator[
             "slot_seconds only relabels the answers: the visibility, the cutoff and the coherence "
             "time are in slots, and stay as they are. Fit the scenario again for each slot length."
         )
+    if "visibility" in grid.values and base.scenario.schedule is not None:
+        yield "The varied visibility takes the schedule's place, so no point is about its passes."
 
 
 def _place(grid: Grid, row: Row) -> str:
