@@ -6,6 +6,7 @@ import shutil
 import pytest
 
 import aoecheck
+from aoecheck.solvers.schedule import flows
 from helpers import DATA, write
 
 MODELS = DATA / "models"
@@ -58,3 +59,26 @@ def test_a_key_rate_of_zero_says_why():
     noisy = CAPPED.replace(noise="werner", link_fidelity=0.91, coherence_time=1000)
     assert "too noisy" in aoecheck.solve(noisy, objective="key-rate").warnings[-1]
     assert not aoecheck.solve(noisy.replace(link_fidelity=0.92), objective="key-rate").warnings
+
+
+def scheduled():
+    passes = write("passes.csv", "slots,p_12,p_23\n6,1,1\n10,0,0\n")
+    return CAPPED.replace(schedule=passes, max_age=None)
+
+
+def test_the_rounding_of_a_long_loop_does_not_lose_its_metrics(monkeypatch):
+    clean = aoecheck.solve(scheduled())
+    lap = flows._Follower.lap
+    # About what rounding leaks in a lap of five million visible slots.
+    monkeypatch.setattr(flows._Follower, "lap", lambda *given: lap(*given) * (1 - 1e-10))
+    leaky = aoecheck.solve(scheduled())
+    assert leaky.course.mean_aoe == pytest.approx(clean.value)
+    assert leaky.metrics.deliveries == pytest.approx(clean.metrics.deliveries)
+
+
+def test_missing_metrics_are_mentioned(monkeypatch):
+    assert not aoecheck.solve(scheduled()).warnings
+    monkeypatch.setattr(flows, "_SETTLED", -1.0)
+    monkeypatch.setattr(flows, "_MOST_LAPS", 8)
+    result = aoecheck.solve(scheduled())
+    assert result.metrics is None and "could not be estimated" in result.warnings[0]

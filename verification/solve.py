@@ -23,6 +23,7 @@ _NO_KEY = (
     "The pairs that are delivered are too noisy for any key: BB84 needs a fidelity above 0.835. "
     "`link_fidelity` and `coherence_time` set it."
 )
+_NO_METRICS = "The policy's metrics could not be estimated. The proved bounds do not need them."
 _SCOPES = {
     Origin.READING: "is about the model as the file defines it",
     Origin.ROUNDED_READING: "is about the file's model with its irrational values rounded",
@@ -146,6 +147,8 @@ def _about_repeater(
     if proof.policy is None:
         return solution
     metrics = None if proof.infinite else prover.metrics(proof)
+    if metrics is None and not proof.infinite:
+        warnings.append(_NO_METRICS)
     cap = None
     if scenario.max_age and proof.objective.slope:
         time_at_cap = metrics.time_at_cap if metrics else None

@@ -190,6 +190,8 @@ def _settled_mass(follower: _Follower) -> tuple[Array, Array, bool]:
     for _ in range(_most_laps(follower)):
         at_cut[:, -1] = 0
         following = follower.lap(at_cut)
+        # Rounding leaks a little in every slot, which over a long loop would look like change.
+        following /= following[:, :-1].sum()
         change = float(np.abs(following - at_cut)[:, :-1].sum())
         if change <= _SETTLED:
             return at_cut, following, True
