@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     from aoecheck.studies.frontier import Frontier
     from aoecheck.studies.grading.evaluation import Evaluation
     from aoecheck.studies.paper.reproduction import Reproduction
-    from aoecheck.studies.simulation import Simulation
+    from aoecheck.studies.simulation.estimates import Simulation
     from aoecheck.studies.starter import Starter
     from aoecheck.studies.sweeps.sweep import Sweep
     from aoecheck.support.errors import AoecheckError, InputError, SolverError
@@ -64,7 +64,7 @@ _HOMES = {
     "studies.sweeps.sweep": ("Sweep",),
     "verification.property_answers": ("QueryResults",),
     "verification.results": ("Solution", "Verification"),
-    "studies.simulation": ("Simulation",),
+    "studies.simulation.estimates": ("Simulation",),
     "verification.structure": ("Structure",),
 }
 __all__ = [

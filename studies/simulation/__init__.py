@@ -1,5 +1,1 @@
 """Monte Carlo that plays the checker's rules, not the solvers' matrices. It is never a proof."""
-
-from aoecheck.studies.simulation.estimates import Simulation
-
-__all__ = ["Simulation"]
