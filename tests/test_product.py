@@ -44,6 +44,28 @@ def test_help_loads_nothing_heavy():
     assert "typer" in imports and not any(name in imports for name in ("numpy", "scipy", "stormpy"))
 
 
+@pytest.mark.parametrize("arguments", [["solve"], ["evaluate", "--policy", "greedy"]])
+def test_a_short_command_loads_only_what_it_uses(arguments):
+    imports = python("-X", "importtime", *COMMAND[1:], *arguments, PAPER).stderr
+    assert "scipy.sparse" in imports
+    unused = ("numba", "matplotlib", "networkx", "scipy.special", "numpy.f2py.", "numpy.testing.")
+    assert [name for name in unused if name in imports] == []
+
+
+def test_a_policy_can_use_the_parts_of_numpy_that_are_loaded_late():
+    script = """import numpy as np
+from numpy.polynomial import Polynomial
+def greedy(state):
+    np.testing.assert_equal(Polynomial([1, 2])(3), 7)
+    return "swap" if "swap" in state.actions else max(state.actions, key=len)
+"""
+    policy = write("mine.py", script)
+    command = ("evaluate", PAPER, "--json", "--policy", f"{policy}:greedy")
+    found = json.loads(python(*COMMAND[1:], *command).stdout)
+    expected = aoecheck.evaluate(PAPER, "greedy").value
+    assert found["value"] == pytest.approx(expected, rel=1e-9)
+
+
 @pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM])
 @pytest.mark.parametrize(
     "arguments",

@@ -11,6 +11,7 @@ import typer
 
 from aoecheck.commands import interruption
 from aoecheck.commands.flag_names import with_flags
+from aoecheck.commands.lean_imports import postpone_seldom_used
 from aoecheck.commands.progress_display import progress_display
 from aoecheck.support.display import Result, Section
 from aoecheck.support.errors import AoecheckError, InputError
@@ -22,6 +23,7 @@ _BAD_INPUT = 2
 
 def run(work: Callable[[], Any], as_json: bool) -> None:
     try:
+        postpone_seldom_used()
         # A user's policy may print, and standard output is for the result alone.
         with progress_display(), redirect_stdout(sys.stderr):
             result = work()
