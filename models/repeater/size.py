@@ -195,5 +195,10 @@ def least_top(scenario: Scenario) -> int:
     """The cap, or with none the first AoE above every one that a delivery can leave."""
     if scenario.max_age is not None:
         return scenario.max_age
+    return uncapped_top(scenario)
+
+
+def uncapped_top(scenario: Scenario) -> int:
+    """`least_top` as if the scenario had no cap."""
     highest_reset = oldest_delivery(scenario) + 1 if scenario.instant else oldest_delivery(scenario)
     return highest_reset + 1

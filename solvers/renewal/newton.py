@@ -24,6 +24,7 @@ _MOST_REFINEMENTS = 4
 _FIRST_DEPTH = 16
 _STEP_ACCURACY = 1e-4
 _COMPILED_STEP_ACCURACY = 1e-7  # There a product costs far less than the sweep that it may save.
+_LAST_STEP_ACCURACY = 1e-12  # where one step can finish the work
 _SLOW_PROGRESS = 0.05
 _NOISE = 8  # units of rounding, of the largest value
 _STALL = 1000  # times the noise: a mismatch this small that has stopped falling is left
@@ -114,7 +115,7 @@ class Renewal:
         While the gain is far too high, resting at the top could look best."""
         for improve in (False, True):
             self._refine_top(accuracy)
-            self._close_loop(self._sweep(improve), accuracy)
+            self._close_loop(self._sweep(improve), accuracy, self._step_accuracy)
 
     def _enough(self, accuracy: float) -> float:
         return accuracy * max(abs(float(self.gain)), self.scale)
@@ -150,7 +151,10 @@ class Renewal:
                 return
             if size > _SLOW_PROGRESS * previous and round_number > 3:
                 self.depth = min(2 * self.depth, self.runs.layers)
-            self._close_loop(mismatch, accuracy)
+            # A fixed policy's equations are linear, and the step sees all of its layers.
+            is_last = not improve and self.runs.settled <= self.depth
+            tolerance = _LAST_STEP_ACCURACY if is_last else self._step_accuracy
+            self._close_loop(mismatch, accuracy, tolerance)
             previous = size
 
     def _noise(self) -> float:
@@ -186,24 +190,30 @@ class Renewal:
             self.swept = sweeper.policy(self.prospects, self.by_layer, self.runs, activity)
         return self.swept.resets - self.resets
 
-    def _close_loop(self, mismatch: Array, accuracy: float) -> None:
-        """Newton's step: change the gain and the resets' values so that the mismatch vanishes.
+    @property
+    def _step_accuracy(self) -> float:
+        return _COMPILED_STEP_ACCURACY if self.layer.sweeper.is_compiled else _STEP_ACCURACY
+
+    def _close_loop(self, mismatch: Array, accuracy: float, tolerance: float) -> None:
+        """Newton's step: change the gain and the resets' values so that no more than the share
+        `tolerance` of the mismatch is left.
 
         The gain never rises above the cost of idling. There it stays for as long as the step
         leaves a mismatch above 0, which is what a cycle costs more.
         """
         right = mismatch.astype(float)
         floor = self._enough(accuracy) / 10
-        tolerance = _COMPILED_STEP_ACCURACY if self.layer.sweeper.is_compiled else _STEP_ACCURACY
         response = _Response(self, moves_gain=self.gain != self._idling)
         step = solve_linear(response.of, right, tolerance, floor)
         if not response.moves_gain and step.mean() < 0:
             response = _Response(self, moves_gain=True)
             step = solve_linear(response.of, right, tolerance, floor)
-        self.top_bias = self.top_bias + (response.of_top(step) - step.mean())
-        self.resets = self.resets + (step - step.mean())
-        self._gain_moved = abs(response.of_gain(step))
-        self.gain = min(self.gain + response.of_gain(step), self._idling)
+        level = step.mean()
+        rise = response.of_gain(step)
+        self.top_bias = self.top_bias + (response.of_top(step, rise) - level)
+        self.resets = self.resets + (step - level)
+        self._gain_moved = abs(rise)
+        self.gain = min(self.gain + rise, self._idling)
 
 
 class _Response:
@@ -224,12 +234,14 @@ class _Response:
     def of_gain(self, step: Array) -> float:
         return float(step.mean() / self._cycle) if self.moves_gain else 0.0
 
-    def of_top(self, step: Array) -> Array:
-        return self._layer.total(self._layer.restart(step) - self.of_gain(step))
+    def of_top(self, step: Array, rise: float) -> Array:
+        """With the gain changed by `rise`."""
+        return self._layer.total(self._layer.restart(step) - rise)
 
     def of(self, step: Array) -> Array:
-        prospects = Prospects(self.of_top(step), step)
-        by_layer = np.full(self._layers, -self.of_gain(step))
+        rise = self.of_gain(step)
+        prospects = Prospects(self.of_top(step, rise), step)
+        by_layer = np.full(self._layers, -rise)
         sweeper = self._layer.sweeper
         swept = sweeper.policy(prospects, by_layer, self._runs, self._activity, is_estimate=True)
         removed = step - swept.resets

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from aoecheck.models.repeater.option_runs import Runs
-from aoecheck.models.repeater.size import least_top
+from aoecheck.models.repeater.size import uncapped_top
 from aoecheck.solvers.renewal.newton import Renewal
 from aoecheck.solvers.renewal.precision import FLOAT, Precision, ladder
 from aoecheck.solvers.renewal.step import Charges
@@ -52,7 +52,7 @@ class Optimiser:
 
     @cached_property
     def _lowest_top(self) -> int:
-        return least_top(self._kernel.scenario.replace(max_age=None)) + 1
+        return uncapped_top(self._kernel.scenario) + 1
 
     def soonest(self, precision: Precision = FLOAT) -> tuple[TopLayer, Array]:
         """The options that deliver soonest, and their wait by position."""

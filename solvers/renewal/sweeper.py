@@ -98,6 +98,9 @@ class Sweeper:
         is_estimate: bool = False,
     ) -> Swept:
         """Down through the lowest layers of `runs`, as many as `by_layer` has."""
+        if not len(by_layer):
+            top = prospects.values
+            return Swept(top[self.slot.reset_position], largest(top), runs)
         engine = self._engine(prospects.values, len(by_layer))
         descent = engine.policy_descent(prospects, by_layer, runs, is_estimate)
         sizes = list(self._descend(descent, prospects, by_layer, activity))

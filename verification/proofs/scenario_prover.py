@@ -19,7 +19,7 @@ from aoecheck.models.repeater.flat import Flat, flatten
 from aoecheck.models.repeater.policy_table import PolicyTable
 from aoecheck.models.repeater.reach import can_deliver, reachable, why_hopeless
 from aoecheck.models.repeater.scaled_down import scaled_down
-from aoecheck.models.repeater.size import estimate, least_top
+from aoecheck.models.repeater.size import estimate, uncapped_top
 from aoecheck.solvers.renewal.transient import Degenerate
 from aoecheck.support.errors import AoecheckError, InputError, SolverError
 from aoecheck.support.rationals import Array
@@ -51,7 +51,7 @@ class ScenarioProver(RepeaterProver):
 
     @cached_property
     def _uncapped_top(self) -> int:
-        return least_top(self.scenario.replace(max_age=None))
+        return uncapped_top(self.scenario)
 
     @cached_property
     def _delivery_times(self) -> "DeliveryTimes":
