@@ -19,6 +19,7 @@ from aoecheck.models.repeater.kernel import build_kernel
 from aoecheck.models.repeater.policy_table import PolicyTable
 from aoecheck.models.weighted_cost import Cost
 from aoecheck.solvers.renewal import newton, sweeper, top_layer, transient
+from aoecheck.support.machine_code import LOADING, cached_njit
 from aoecheck.support.progress import listening
 from aoecheck.verification.proofs import flat_proof
 from aoecheck.verification.proofs.general_proof import prove_mdp
@@ -217,6 +218,20 @@ def test_sweeps_say_how_far_they_have_come():
     with listening(lambda *step: seen.append(step)):
         aoecheck.solve(SMALL.replace(max_age=300))
     assert ("Sweep 1 of the AoE up to 300", 64, 298) in seen
+
+
+def test_compiling_is_announced_and_only_once():
+    def double(number):
+        return 2 * number
+
+    compiled = cached_njit(double)
+    seen = []
+    with listening(lambda activity, *_: seen.append(activity)):
+        assert compiled(1) == 2
+        assert set(seen) == {LOADING}
+        seen.clear()
+        assert compiled(2) == 4
+    assert seen == []
 
 
 def test_a_sweep_of_many_hours_is_refused_at_once():

@@ -91,6 +91,12 @@ def test_malformed_or_endless_work_is_refused(path, change):
         checked(changed(record, path, change))
 
 
+def test_exact_arithmetic_is_refused_with_a_remedy_that_helps():
+    record = honest(aoecheck.solve, HANDOVER)
+    with pytest.raises(InputError, match=r"`exact`: .* Leave it out\.$"):
+        checked(record, exact=True)
+
+
 def test_micius_is_checked_at_full_size():
     record = honest(aoecheck.solve, MICIUS.replace(p_link=0.03))
     assert record["lower"] == pytest.approx(37556.47102)

@@ -6,7 +6,6 @@ A layer is held as `ahead[outlook, target]`: its values with the sky already mul
 There is no `fastmath` here. The proof's allowance counts the roundings as they are written.
 """
 
-import zlib
 from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple, TypeVar
@@ -16,11 +15,11 @@ import numpy as np
 from scipy.sparse import hstack
 
 from aoecheck.solvers.renewal.step import Slot
+from aoecheck.support.machine_code import cached_njit
 from aoecheck.support.rationals import Array
 
 _Function = TypeVar("_Function", bound=Callable[..., object])
 _HELPERS = ("loops.py", "desk.py", "strips.py", "strip_loops.py")
-_DIGEST = zlib.crc32(b"".join(Path(__file__).with_name(name).read_bytes() for name in _HELPERS))
 
 
 def compiled(function: _Function) -> _Function:
@@ -29,12 +28,8 @@ def compiled(function: _Function) -> _Function:
     Such a function makes no arrays, so it can do without Numba's counting of references, which
     would otherwise take many times as long as the arithmetic.
     """
-    # Numba notices a change in a function's own file, but not in the helpers that it calls.
-    function.__qualname__ += f"_{_DIGEST:08x}"
-    try:
-        return numba.njit(function, cache=True, nogil=True, _nrt=False)
-    except RuntimeError:  # No folder can be written to.
-        return numba.njit(function, nogil=True, _nrt=False)
+    helpers = map(Path(__file__).with_name, _HELPERS)
+    return cached_njit(function, helpers, nogil=True, _nrt=False)
 
 
 def inlined(function: _Function) -> _Function:

@@ -43,7 +43,6 @@ class Sweeper:
 
     @cached_property
     def _compiled(self) -> Engine:
-        progress("Loading the compiled sweep, which is slow the first time")
         from aoecheck.solvers.renewal.compiled_engine import CompiledEngine
 
         return CompiledEngine(self.slot)

@@ -9,7 +9,6 @@ from typing import NamedTuple
 import numpy as np
 
 from aoecheck.models.repeater.schedules.schedule_policy import NO_END, SchedulePolicy
-from aoecheck.solvers.schedule.compiling import LOADING
 from aoecheck.solvers.schedule.cut_loop import Loop, rules_of
 from aoecheck.solvers.schedule.forward import Tally, sweep_forward
 from aoecheck.solvers.schedule.windows import scratch_for
@@ -57,8 +56,6 @@ class _Follower:
     def advance(self, start: int, stop: int) -> tuple[float, float]:
         """Returns the sum of the expected AoEs, and the slots at the top."""
         loop = self.loop
-        if not sweep_forward.signatures:
-            progress(LOADING)
         total_aoe = 0.0
         at_top = 0.0
         for first, end in loop.calls(start, stop, self.top):

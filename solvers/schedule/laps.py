@@ -8,7 +8,6 @@ import numpy as np
 
 from aoecheck.models.repeater.schedules.schedule_policy import Lines, SchedulePolicy
 from aoecheck.solvers.schedule.backward import sweep_back
-from aoecheck.solvers.schedule.compiling import LOADING
 from aoecheck.solvers.schedule.cut_loop import Loop, rules_of
 from aoecheck.solvers.schedule.single import sweep_single
 from aoecheck.solvers.schedule.windows import Log, Task, scratch_for
@@ -101,8 +100,6 @@ class Laps:
         loop = self.loop
         self._values[loop.live_at_cut, : columns.shape[1]] = nudged(columns, self.task.nudge)
         self._count += 1
-        if not self._sweep_back.signatures:
-            progress(LOADING)
         self._log = _empty_log(loop, 0 if self.task.follows else 2 * self._values.size)
         self._logged = 0
         self._level = 0.0

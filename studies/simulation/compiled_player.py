@@ -7,7 +7,6 @@ from collections.abc import Callable
 from functools import cache
 from typing import Any
 
-import numba
 import numpy as np
 from numba.extending import register_jitable
 
@@ -17,6 +16,7 @@ from aoecheck.studies.simulation.draws import Draws
 from aoecheck.studies.simulation.game import Game, bits_of
 from aoecheck.studies.simulation.players import Player
 from aoecheck.studies.simulation.tally import Played
+from aoecheck.support.machine_code import cached_njit
 from aoecheck.support.rationals import Array
 from aoecheck.verification.checker import slot
 
@@ -93,7 +93,4 @@ def _compiled() -> Callable[..., Any]:
                     return memory, aoes[: now + 1], deliveries
         return memory, aoes, deliveries
 
-    try:
-        return numba.njit(cache=True)(play_slots)
-    except RuntimeError:  # There is no folder that the cache may be written to.
-        return numba.njit(play_slots)
+    return cached_njit(play_slots)

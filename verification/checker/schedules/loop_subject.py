@@ -55,7 +55,10 @@ class LoopSubject(Subject):
         if scenario.links > _MOST_LINKS:
             raise InputError(f"no certificate is for a chain of more than {_MOST_LINKS} links")
         if effort.exact:
-            raise InputError("`exact`: a schedule is checked in floats, rounded outwards")
+            raise InputError(
+                "`exact`: a schedule is checked in floats that are rounded against the claim, "
+                "which is as sound. Leave it out."
+            )
         self._scenario = scenario
         self._schedule = scenario.schedule
         self._effort = effort
