@@ -12,6 +12,8 @@ def real_orbit():
     for budget in ("--max-attempts=0.003", "--min-fidelity=0.9"):
         found = timed("solve", ORBIT, *BRIGHTER, budget, "--tolerance=1e-5")
         target(f"`{budget}` proved to 1e-5: {MOST_SECONDS} s", found, found.seconds <= MOST_SECONDS)
+        found = timed("solve", ORBIT, *BRIGHTER, budget)
+        target(f"`{budget}` to 1e-6: {MOST_SECONDS} s", found, found.seconds <= MOST_SECONDS)
     found = timed("verify", ORBIT)
     measured = f"{found}; {found.result['basis']}"
     target(f"`verify`: {MOST_SECONDS} s", measured, found.seconds <= MOST_SECONDS)

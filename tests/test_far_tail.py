@@ -12,7 +12,9 @@ from hypothesis import strategies as st
 import aoecheck
 from aoecheck.models.objectives import AOE, ATTEMPTS
 from aoecheck.models.repeater.kernel import build_kernel
-from aoecheck.verification.proofs.far_tail_proof import FarTailProver
+from aoecheck.solvers.renewal.transient import Degenerate
+from aoecheck.verification.proofs.far_tail_proof import FarTailProver, refined
+from aoecheck.verification.proofs.proof import Proof
 from aoecheck.verification.proofs.renewal_proof import RenewalProver
 from helpers import DATA, SMALL, encloses, inner_chances, write
 
@@ -51,6 +53,33 @@ def test_a_budget_closes_on_an_orbit(budget, limit, metric):
     again = aoecheck.evaluate(ORBIT, "p.csv", tolerance=1e-5, certificate="p.json")
     assert again.verdict == aoecheck.check("p.json").verdict == "verified"
     assert again.upper >= result.lower and again.lower <= result.upper
+
+
+def test_close_knots_narrow_the_bounds_past_an_early_threshold():
+    micius = aoecheck.load(DATA / "sky" / "micius_10ms.toml")
+    far = FarTailProver(build_kernel(micius.replace(cutoff=12, p_link=0.02)), 0.02)
+    cost = AOE.cost + ATTEMPTS.cost * Fraction(228_000)
+    policy = far.best_policy(cost)
+    far.spacing = 0.005
+    floor = far.floor(cost).gain
+    assert floor < far.ceiling(policy, cost).gain < floor * (1 + 1e-6)
+
+
+@pytest.mark.parametrize("later", [Degenerate("the values overflow"), Proof(2, 1, 3, "wider")])
+def test_closer_knots_that_do_not_help_lose_nothing(later):
+    first = Proof(2, 1.9, 2.1, "first")
+    spacings = []
+
+    def prove(far):
+        spacings.append(far.spacing)
+        if len(spacings) == 1:
+            return first
+        if isinstance(later, Degenerate):
+            raise later
+        return later
+
+    assert refined(build_kernel(ORBIT), prove, 1e-6) is first
+    assert spacings[1] < spacings[0]
 
 
 def test_a_budget_that_an_orbit_cannot_meet():

@@ -105,8 +105,9 @@ class KnotPolicy:
     def sweep(self, piece: Piece) -> Array:
         """Work out the values from the last knot down. Returns how far the resets' moved."""
         fixed = self.charges + self.layers.after_delivery(self.resets) - self.gain
-        for knot in reversed(range(len(self.knots))):
-            self._solve(knot, fixed, piece)
+        with np.errstate(over="ignore", invalid="ignore"):
+            for knot in reversed(range(len(self.knots))):
+                self._solve(knot, fixed, piece)
         if not np.isfinite(self.starts).all():
             raise Degenerate("the values overflow")
         return self.at_resets(self.starts) - self.resets

@@ -1,5 +1,8 @@
 """Proofs for a slow sky with no cap, where a policy may still change at an AoE of millions."""
 
+import math
+import time
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import NoReturn
@@ -18,7 +21,7 @@ from aoecheck.solvers.renewal.transient import Degenerate
 from aoecheck.support.errors import InputError
 from aoecheck.support.rationals import Array
 from aoecheck.verification.proofs.knot_bounds import piecewise_witness
-from aoecheck.verification.proofs.proof import Proof, ShortWitness, between
+from aoecheck.verification.proofs.proof import Proof, ShortWitness, between, narrower
 
 SOLVER = "far-tail"
 MOST_POSITIONS = 12_000
@@ -27,6 +30,7 @@ _ROUGHER = 2  # Finding a policy needs fewer knots than proving it.
 _FIRST_SPACING = 0.02
 _KNOTS_TIMES_SPACING = 8.0  # roughly, whatever the spacing
 _FINER = 3
+_SHORTEST_PIECE = 16  # In slots. Along many shorter ones, each lift makes the next one larger.
 _REACH = 10  # The last knot, in units of the longest wait or of the gain.
 _MOST_ROUNDS = 100
 
@@ -103,13 +107,14 @@ class FarTailProver:
         changes = np.unique(policy.runs.changes.layer) + policy.first_aoe
         spacing = self.spacing / _FINER if for_proof else self.spacing
         knots = knots_for(self._kernel, scale, policy.last_aoe, spacing, changes)
+        end_of_short_pieces = int(knots[1:][np.diff(knots) < _SHORTEST_PIECE].max())
         knots = np.union1d(knots, changes[changes > knots[0]])
         most_knots = MOST_VALUES // self._kernel.positions
         if len(knots) > 4 * most_knots:
             raise Degenerate("the policy changes too often")
         if for_proof:
-            dense_until = min(last_early(changes, scale), 2 * most_knots)
-            knots = np.union1d(knots, np.arange(knots[0], dense_until))
+            dense_until = max(last_early(changes, scale), end_of_short_pieces)
+            knots = np.union1d(knots, np.arange(knots[0], min(dense_until, 2 * most_knots)))
         starts = np.append(0, changes)
         by_start = np.array([policy.options_at(aoe).ravel() for aoe in starts.tolist()])
         options = by_start[np.searchsorted(starts, knots, "right") - 1]
@@ -155,35 +160,48 @@ class FarTailProver:
         )
 
 
-def first_spacing(kernel: Kernel) -> float:
-    return max(_FIRST_SPACING, _finest_spacing(kernel))
-
-
 def _finest_spacing(kernel: Kernel) -> float:
     return _KNOTS_TIMES_SPACING * kernel.positions / MOST_VALUES
 
 
-def next_spacing(kernel: Kernel, spacing: float, proof: Proof, tolerance: float) -> float | None:
+def _next_spacing(kernel: Kernel, spacing: float, proof: Proof, tolerance: float) -> float | None:
     """One at which the bounds should close. None if they have, or if no more knots fit."""
-    if proof.is_closed(tolerance):
+    if proof.policy is None or proof.is_closed(tolerance):
         return None
     wanted = tolerance * abs(proof.lower) / (proof.upper - proof.lower)
     finer = max(spacing * min(max(0.7 * wanted, 0.1), 0.5), _finest_spacing(kernel))
     return finer if finer < 0.7 * spacing else None
 
 
-def far_value(policy: PolicyTable, objective: Objective, tolerance: float) -> Proof:
-    """Bounds on one policy, with ever closer knots while they need them."""
-    kernel = policy.kernel
-    if kernel.positions > MOST_POSITIONS:
-        raise Degenerate("too many positions to factorise at every knot")
-    prover = FarTailProver(kernel, first_spacing(kernel))
-    while True:
-        proof = prover.value_of(policy, objective.cost)
-        spacing = next_spacing(kernel, prover.spacing, proof, tolerance)
-        if spacing is None:
-            return replace(proof, objective=objective)
+def refined(
+    kernel: Kernel,
+    prove: Callable[[FarTailProver], Proof],
+    tolerance: float,
+    deadline: float = math.inf,
+) -> Proof:
+    """The best proof with ever closer knots, while the bounds need them and there is time."""
+    prover = FarTailProver(kernel, max(_FIRST_SPACING, _finest_spacing(kernel)))
+    started = time.monotonic()
+    proof = prove(prover)
+    while spacing := _next_spacing(kernel, prover.spacing, proof, tolerance):
+        needed = (time.monotonic() - started) * math.sqrt(prover.spacing / spacing)
+        started = time.monotonic()
+        if started + needed > deadline:
+            break
         prover.spacing = spacing
+        try:
+            proof = narrower(proof, prove(prover))
+        except Degenerate:
+            break  # What was proved with fewer knots still holds.
+    return proof
+
+
+def far_value(policy: PolicyTable, objective: Objective, tolerance: float) -> Proof:
+    """Bounds on one policy."""
+    if policy.kernel.positions > MOST_POSITIONS:
+        raise Degenerate("too many positions to factorise at every knot")
+    proof = refined(policy.kernel, lambda far: far.value_of(policy, objective.cost), tolerance)
+    return replace(proof, objective=objective)
 
 
 def _no_layers() -> NoReturn:

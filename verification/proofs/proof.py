@@ -164,6 +164,10 @@ class Proof:
         return all(is_closed(start.lower, start.upper, tolerance) for start in self.by_start)
 
 
+def narrower(earlier: Proof, later: Proof) -> Proof:
+    return earlier if earlier.upper - earlier.lower <= later.upper - later.lower else later
+
+
 def between(value: float, lower: float, upper: float) -> float:
     return min(max(float(value), lower), upper) + 0.0
 

@@ -1,7 +1,5 @@
 """Budgets on a real orbit with no cap, where prices put thresholds at an AoE of millions."""
 
-import math
-import time
 from bisect import bisect_left
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -18,12 +16,7 @@ from aoecheck.models.weighted_cost import Cost
 from aoecheck.verification.proofs.budgets.blending import best_that_delivers
 from aoecheck.verification.proofs.budgets.budget_proof import Column, prove_with_budgets
 from aoecheck.verification.proofs.budgets.renewal_pricing import RenewalPricing, is_out_of_reach
-from aoecheck.verification.proofs.far_tail_proof import (
-    SOLVER,
-    FarTailProver,
-    first_spacing,
-    next_spacing,
-)
+from aoecheck.verification.proofs.far_tail_proof import SOLVER, FarTailProver, refined
 from aoecheck.verification.proofs.proof import Achieved, AnyWitness, Proof, ShortWitness
 
 _SPLICES = 128
@@ -108,25 +101,19 @@ def prove_on_far_tail(
     lp_solver: str | None,
     deadline: float,
 ) -> Proof | None:
-    """The least AoE, with ever closer knots while the bounds need them and there is time. None if
-    a budget is beyond any delivery. Raises `Degenerate` where the structure does not hold."""
+    """The least AoE, or None if a budget is beyond any delivery. Raises `Degenerate` where the
+    structure does not hold."""
     if any(is_out_of_reach(budget, kernel) for budget in budgets):
         return None
     objectives = [AOE, *(budget.objective for budget in budgets)]
     near = RenewalPricing(kernel, objectives, tolerance, deadline)
-    far = FarTailProver(kernel, first_spacing(kernel))
-    while True:
-        started = time.monotonic()
+
+    def prove(far: FarTailProver) -> Proof:
         pricing = FarTailPricing(far, near, tolerance)
         proof = prove_with_budgets(pricing, AOE, budgets, tolerance, lp_solver)
         if proof.policy is None:
             return replace(proof, top=int(kernel.reset_aoe.max()) + 1)
         assert isinstance(proof.below, ShortWitness)
-        proof = replace(proof, top=proof.below.top, summary=partial(far.usage, proof.policy))
-        spacing = next_spacing(kernel, far.spacing, proof, tolerance)
-        if spacing is None:
-            return proof
-        needed = (time.monotonic() - started) * math.sqrt(far.spacing / spacing)
-        if time.monotonic() + needed > deadline:
-            return proof
-        far.spacing = spacing
+        return replace(proof, top=proof.below.top, summary=partial(far.usage, proof.policy))
+
+    return refined(kernel, prove, tolerance, deadline)

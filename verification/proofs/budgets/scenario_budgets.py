@@ -17,7 +17,7 @@ from aoecheck.verification.proofs.budgets.flat_budgets import prove_on_flat
 from aoecheck.verification.proofs.budgets.renewal_pricing import RenewalPricing, prove_by_pricing
 from aoecheck.verification.proofs.far_tail_proof import MOST_POSITIONS
 from aoecheck.verification.proofs.far_tail_proof import SOLVER as FAR_TAIL
-from aoecheck.verification.proofs.proof import Proof
+from aoecheck.verification.proofs.proof import Proof, narrower
 from aoecheck.verification.proofs.prover import Preferences
 
 _MOST_FLAT_TRANSITIONS = 2_500_000
@@ -71,8 +71,7 @@ def prove_scenario_budgets(
     if can_renew and (proof is None or (not is_final(proof) and time.monotonic() < deadline)):
         with suppress(Degenerate):
             priced = _by_prices(kernel, objective, budgets, tolerance, lp_solver, deadline)
-            if proof is None or priced.upper - priced.lower < proof.upper - proof.lower:
-                proof = priced
+            proof = priced if proof is None else narrower(proof, priced)
     proof = proof or on_flat(top)
     return proof if is_final(proof) else _left_open(proof)
 
@@ -138,6 +137,9 @@ def _left_open(proof: Proof) -> Proof:
         "may still change above that, which the bounds allow for."
     )
     if proof.solver == FAR_TAIL:
-        remark = "Closer knots would have passed `timeout`, or not fitted. Try a wider `tolerance`."
+        remark = (
+            "Closer knots would have passed `timeout`, or not fitted, or did not help. "
+            "Try a wider `tolerance`."
+        )
     value = proof.upper if proof.upper < math.inf else proof.value
     return replace(proof, value=value, remarks=(remark,))
