@@ -2,7 +2,9 @@
 
 import base64
 import json
+import math
 from fractions import Fraction
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -13,6 +15,7 @@ import aoecheck
 from aoecheck.models.objectives import AOE, ATTEMPTS
 from aoecheck.models.repeater.kernel import build_kernel
 from aoecheck.solvers.renewal.transient import Degenerate
+from aoecheck.verification.proofs import far_tail_proof
 from aoecheck.verification.proofs.far_tail_proof import FarTailProver, refined
 from aoecheck.verification.proofs.proof import Proof
 from aoecheck.verification.proofs.renewal_proof import RenewalProver
@@ -80,6 +83,22 @@ def test_closer_knots_that_do_not_help_lose_nothing(later):
 
     assert refined(build_kernel(ORBIT), prove, 1e-6) is first
     assert spacings[1] < spacings[0]
+
+
+def test_closer_knots_are_given_up_at_the_deadline(monkeypatch):
+    first = Proof(2, 1.9, 2.1, "first")
+    now = [0.0]
+    monkeypatch.setattr(far_tail_proof, "time", SimpleNamespace(monotonic=lambda: now[0]))
+
+    def prove(far):
+        if far.deadline == math.inf:
+            return first
+        now[0] = 11.0
+        far.floor(AOE.cost)
+        return Proof(2, 2, 2, "too late")
+
+    assert refined(build_kernel(ORBIT), prove, 1e-6, deadline=10.0) is first
+    assert now == [11.0]
 
 
 def test_a_budget_that_an_orbit_cannot_meet():

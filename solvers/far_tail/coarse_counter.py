@@ -66,6 +66,7 @@ class Layers:
     def __init__(self, kernel: Kernel) -> None:
         self.kernel = kernel
         self.barriers = np.where(kernel.allowed, 0.0, np.inf).reshape(-1, kernel.positions)
+        self._identity = eye_array(kernel.positions, format="csr")
         self._layer = functools.lru_cache(_FACTORED_POSITIONS // kernel.positions)(self._factored)
 
     def of(self, options: Array, jump: float) -> Layer:
@@ -77,8 +78,10 @@ class Layers:
         moves = self.kernel.moves(options)
         factors = None
         if jump < 1:
+            system = (self._identity - (1 - jump) * moves).tocsc()
             try:
-                factors = splu((eye_array(positions) - (1 - jump) * moves).tocsc())
+                # The factors are so sparse that SuperLU's dense blocks would double the time.
+                factors = splu(system, relax=1, panel_size=1)
             except RuntimeError:
                 raise Degenerate("the policy can stop delivering for good") from None
         return Layer(options * positions + np.arange(positions), moves, jump, factors)

@@ -32,10 +32,11 @@ def cover(layer: Layer, cost: Array, rise: float, following: Array) -> tuple[Arr
     if layer.jump == 1:
         return start, following
     beyond = following + layer.jump * (following - start)
-    shortfall = cost + rise / layer.jump + layer.moves @ beyond - following
-    lift = np.maximum(layer.total(np.maximum(shortfall, 0.0)), 0.0)
-    carried = np.maximum(layer.total(layer.jump * (layer.moves @ lift)), 0.0)
-    return start + 2 * lift + carried, following + lift
+    shortfall = np.maximum(cost + rise / layer.jump + layer.moves @ beyond - following, 0.0)
+    end_lift = np.maximum(layer.total(shortfall), 0.0)
+    # The end holds if the start rises twice as far. The start must carry the end's lift.
+    owed = np.maximum(2 * shortfall, layer.jump * (layer.moves @ end_lift))
+    return start + np.maximum(layer.total(owed), 0.0), following + end_lift
 
 
 class KnotPolicy:

@@ -43,9 +43,14 @@ class FarTailProver:
 
     def __init__(self, kernel: Kernel, spacing: float) -> None:
         self.spacing = spacing
+        self.deadline = math.inf  # by `time.monotonic`; no optimum or ceiling is begun after it
         self._kernel = kernel
         self._layers = Layers(kernel)
         self._latest: KnotPolicy | None = None
+
+    def _require_time(self) -> None:
+        if time.monotonic() > self.deadline:
+            raise TimeoutError
 
     def _wait_under(self, options: Array) -> Array:
         wait = self._layers.of(options, 0.0).total(np.ones(len(options)))
@@ -68,6 +73,7 @@ class FarTailProver:
         return options, wait
 
     def _optimised(self, cost: Cost, spacing: float) -> KnotPolicy:
+        self._require_time()
         hasty, wait = self._soonest
         scale = float(wait.max())
         top = _REACH * scale
@@ -121,6 +127,7 @@ class FarTailProver:
         return KnotPolicy(self._layers, knots, options, cost, wait)
 
     def ceiling(self, policy: PolicyTable, cost: Cost) -> ShortWitness:
+        self._require_time()
         played = self._played(policy, cost, for_proof=True)
         played.evaluate(cover, guide=self._played(policy, cost))
         played.settle(cover, -1)
@@ -183,6 +190,7 @@ def refined(
     prover = FarTailProver(kernel, max(_FIRST_SPACING, _finest_spacing(kernel)))
     started = time.monotonic()
     proof = prove(prover)
+    prover.deadline = deadline
     while spacing := _next_spacing(kernel, prover.spacing, proof, tolerance):
         needed = (time.monotonic() - started) * math.sqrt(prover.spacing / spacing)
         started = time.monotonic()
@@ -191,7 +199,7 @@ def refined(
         prover.spacing = spacing
         try:
             proof = narrower(proof, prove(prover))
-        except Degenerate:
+        except (Degenerate, TimeoutError):
             break  # What was proved with fewer knots still holds.
     return proof
 

@@ -18,12 +18,12 @@ _BINDING = 1e-7  # of a budget's spread over the policies
 
 
 def best_that_delivers(
-    best: Callable[[Cost], Column], excess: Cost, least: float, aoe: float
+    best: Callable[[Cost], Column], excess: Cost, least: float, aoe: float, step: int = 4
 ) -> Column:
     """For a cost that ignores the AoE, whose `least` average may come of never delivering.
 
     An infinite AoE cannot be mixed. So the AoE keeps a weight, at first such that `aoe` counts as
-    much as the budgets, which is lowered until they are kept or no more is gained.
+    much as the budgets, which is divided by `step` until they are kept or no more is gained.
     """
     size = float(abs(excess.constant) or max(map(abs, excess.weights.values())))
     weight = Fraction(size / aoe)
@@ -31,7 +31,7 @@ def best_that_delivers(
         column = best(excess + AOE.cost * weight)
         if excess.average(column.averages) <= max(least / 100, least + _NEAR * size):
             break
-        weight /= 4
+        weight /= step
     return column
 
 

@@ -21,6 +21,7 @@ from aoecheck.verification.proofs.proof import Achieved, AnyWitness, Proof, Shor
 
 _SPLICES = 128
 _GENTLEST = 1000  # The first weight of the AoE, beside that at which it counts as the budgets do.
+_STEP = 16  # between its weights. With knots, going too far costs next to nothing.
 
 
 class FarTailPricing:
@@ -47,7 +48,7 @@ class FarTailPricing:
         least, _ = self._near.floor(cost)
         if AOE not in cost.weights or least > 0:
             return self._near.best(cost)
-        return best_that_delivers(self.best, cost, least, self._latest_aoe / _GENTLEST)
+        return best_that_delivers(self.best, cost, least, self._latest_aoe / _GENTLEST, _STEP)
 
     def floor(self, cost: Cost) -> tuple[Any, AnyWitness]:
         if not cost.slope:
