@@ -58,6 +58,7 @@ def cell(result, truth=None):
 def peers():
     table("cutoff, cap, p_link", "states", "aoecheck", *PEERS)
     results, running = {}, set(PEERS)
+    measure("ours", cutoff=20, cap=5000, p_link=0.1)  # The first run compiles the sweep.
     for size in SIZES:
         keywords = dict(zip(("cutoff", "cap", "p_link"), size, strict=True))
         ours = measure("ours", **keywords)
@@ -201,5 +202,10 @@ if __name__ == "__main__":
         simulation_speed,
     )
     suites = {suite.__name__: suite for suite in listed}
-    for name in sys.argv[1:] or suites:
-        suites[name]()
+    names = sys.argv[1:] or list(suites)
+    if len(names) == 1:
+        suites[names[0]]()
+    else:
+        # A child's peak memory starts from its parent's, so no suite may follow another.
+        for name in names:
+            subprocess.run([sys.executable, __file__, name], check=True)
