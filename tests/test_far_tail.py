@@ -68,7 +68,14 @@ def test_close_knots_narrow_the_bounds_past_an_early_threshold():
     assert floor < far.ceiling(policy, cost).gain < floor * (1 + 1e-6)
 
 
-@pytest.mark.parametrize("later", [Degenerate("the values overflow"), Proof(2, 1, 3, "wider")])
+@pytest.mark.parametrize(
+    "later",
+    [
+        Degenerate("the values overflow"),
+        Proof(2, 1, 3, "wider"),
+        Proof(math.inf, math.inf, math.inf, None),
+    ],
+)
 def test_closer_knots_that_do_not_help_lose_nothing(later):
     first = Proof(2, 1.9, 2.1, "first")
     spacings = []

@@ -165,7 +165,8 @@ class Proof:
 
 
 def narrower(earlier: Proof, later: Proof) -> Proof:
-    return earlier if earlier.upper - earlier.lower <= later.upper - later.lower else later
+    """The earlier one stays unless it is beaten. Two infinite bounds have no width to do so."""
+    return later if later.upper - later.lower < earlier.upper - earlier.lower else earlier
 
 
 def between(value: float, lower: float, upper: float) -> float:
