@@ -10,10 +10,10 @@ MOST_SECONDS = 60
 def real_orbit():
     table("target", "measured", "")
     for budget in ("--max-attempts=0.003", "--min-fidelity=0.9"):
-        found = timed("solve", ORBIT, *BRIGHTER, budget, "--tolerance=1e-5")
-        target(f"`{budget}` proved to 1e-5: {MOST_SECONDS} s", found, found.seconds <= MOST_SECONDS)
-        found = timed("solve", ORBIT, *BRIGHTER, budget)
-        target(f"`{budget}` to 1e-6: {MOST_SECONDS} s", found, found.seconds <= MOST_SECONDS)
+        for tolerance in ("1e-5", "1e-6"):
+            found = timed("solve", ORBIT, *BRIGHTER, budget, f"--tolerance={tolerance}")
+            text = f"`{budget}` proved to {tolerance}: {MOST_SECONDS} s"
+            target(text, found, found.seconds <= MOST_SECONDS)
     found = timed("verify", ORBIT)
     measured = f"{found}; {found.result['basis']}"
     target(f"`verify`: {MOST_SECONDS} s", measured, found.seconds <= MOST_SECONDS)

@@ -1,10 +1,9 @@
 """The baselines on long chains, with the checker's own functions compiled by Numba."""
 
-import hashlib
 import inspect
-import marshal
 from collections.abc import Callable
 from functools import cache
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -53,9 +52,7 @@ def _compiled() -> Callable[..., Any]:
         functions += [member for _, member in members if member.__module__ == module.__name__]
     for function in functions:
         register_jitable(function)
-    # Numba's cache watches only this file, and the values that a function closes over.
-    code = b"".join(marshal.dumps(function.__code__, 2) for function in functions)
-    fingerprint = int.from_bytes(hashlib.sha256(code).digest()[:7])
+    helpers = sorted({Path(inspect.getfile(function)) for function in functions})
 
     def play_slots(
         rules: tuple[int, int, bool, bool, bool],
@@ -68,7 +65,6 @@ def _compiled() -> Callable[..., Any]:
         handovers: Array,
         until_delivery: bool,
     ) -> tuple[list[slot.Segment], Array, list[int]]:
-        assert fingerprint >= 0
         variant = slot.Variant(*rules)
         habits = Habits(*baseline)
         links = variant.links
@@ -93,4 +89,4 @@ def _compiled() -> Callable[..., Any]:
                     return memory, aoes[: now + 1], deliveries
         return memory, aoes, deliveries
 
-    return cached_njit(play_slots)
+    return cached_njit(play_slots, helpers)

@@ -112,13 +112,13 @@ class FarTailProver:
         scale = float(wait.max())
         changes = np.unique(policy.runs.changes.layer) + policy.first_aoe
         spacing = self.spacing / _FINER if for_proof else self.spacing
-        knots = knots_for(self._kernel, scale, policy.last_aoe, spacing, changes)
-        end_of_short_pieces = int(knots[1:][np.diff(knots) < _SHORTEST_PIECE].max())
-        knots = np.union1d(knots, changes[changes > knots[0]])
+        regular = knots_for(self._kernel, scale, policy.last_aoe, spacing, changes)
+        knots = np.union1d(regular, changes[changes > regular[0]])
         most_knots = MOST_VALUES // self._kernel.positions
         if len(knots) > 4 * most_knots:
             raise Degenerate("the policy changes too often")
         if for_proof:
+            end_of_short_pieces = int(regular[1:][np.diff(regular) < _SHORTEST_PIECE].max())
             dense_until = max(last_early(changes, scale), end_of_short_pieces)
             knots = np.union1d(knots, np.arange(knots[0], min(dense_until, 2 * most_knots)))
         starts = np.append(0, changes)
